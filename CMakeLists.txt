@@ -1,0 +1,70 @@
+cmake_minimum_required(VERSION 3.20)
+project(sacache VERSION 0.1.0 LANGUAGES C
+        DESCRIPTION "Distributed cache cluster for object storage")
+
+option(SACACHE_WERROR "Treat compiler warnings as errors" OFF)
+set(SACACHE_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
+
+if(NOT CMAKE_BUILD_TYPE)
+    set(CMAKE_BUILD_TYPE RelWithDebInfo CACHE STRING "Build type" FORCE)
+endif()
+# Assertions stay on in every build: a crash is better than a wrong byte.
+set(CMAKE_C_FLAGS_RELWITHDEBINFO "-O2 -g")
+set(CMAKE_C_FLAGS_RELEASE "-O2")
+set(CMAKE_C_STANDARD 17)
+set(CMAKE_C_STANDARD_REQUIRED ON)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR}/bin)
+
+find_package(Threads REQUIRED)
+find_package(PkgConfig REQUIRED)
+foreach(library grpc libprotobuf-c lmdb libuv jemalloc libxxhash yaml-0.1 jansson libcrypto libssl
+        libisal expat zlib libzstd)
+    pkg_check_modules(${library} REQUIRED IMPORTED_TARGET ${library})
+endforeach()
+
+add_compile_definitions(_GNU_SOURCE SACACHE_VERSION="${PROJECT_VERSION}")
+add_link_options(-Wl,--as-needed)
+if(SACACHE_SANITIZE)
+    add_compile_options(-fsanitize=${SACACHE_SANITIZE} -fno-sanitize-recover=all
+                        -fno-omit-frame-pointer -O1)
+    add_link_options(-fsanitize=${SACACHE_SANITIZE})
+else()
+    add_compile_definitions(SACACHE_JEMALLOC)
+endif()
+
+# Settings for the code that we write, as opposed to generated code.
+add_library(strict INTERFACE)
+target_include_directories(strict INTERFACE ${PROJECT_SOURCE_DIR})
+target_compile_options(strict INTERFACE -Wall -Wextra -Wshadow -Wformat=2 -Wundef -Wvla
+                       -Wstrict-prototypes -Wmissing-prototypes -Wpointer-arith
+                       $<$<BOOL:${SACACHE_WERROR}>:-Werror>)
+
+# Builds the current folder as the library NAME, which the unit tests link, and its main.c as
+# PROGRAM.
+function(sacache_program program name)
+    file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.c)
+    list(REMOVE_ITEM sources ${CMAKE_CURRENT_SOURCE_DIR}/main.c)
+    add_library(${name} STATIC ${sources})
+    target_link_libraries(${name} PUBLIC common ${ARGN})
+    add_executable(${program} main.c)
+    target_link_libraries(${program} PRIVATE ${name})
+    install(TARGETS ${program})
+endfunction()
+
+include(GNUInstallDirs)
+include(CTest)
+add_subdirectory(proto)
+add_subdirectory(common)
+add_subdirectory(cachenode)
+add_subdirectory(storagenode)
+add_subdirectory(agent)
+if(BUILD_TESTING)
+    add_subdirectory(tests)
+endif()
+
+set(CPACK_GENERATOR DEB)
+set(CPACK_PACKAGING_INSTALL_PREFIX /usr)
+set(CPACK_PACKAGE_CONTACT "The sacache maintainers")
+set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
+include(CPack)

@@ -1,0 +1,1 @@
+sacache_program(sacache agent PkgConfig::libcrypto PkgConfig::libssl PkgConfig::expat)

@@ -1,0 +1,1 @@
+sacache_program(sacache-cachenode cachenode)

@@ -1,0 +1,36 @@
+#include "cachenode/lease.h"
+
+/* The lease is cut short by one part in this many, for a clock that runs slower than the storage
+ * node's. */
+#define DRIFT_DIVISOR 20
+#define RENEWALS_PER_LEASE 4
+
+bool lease_ask(struct lease *lease, uint64_t now)
+{
+    if (lease->asking || now < lease->renew_at)
+        return false;
+    lease->asking = true;
+    lease->asked_at = now;
+    return true;
+}
+
+void lease_granted(struct lease *lease, uint64_t duration, bool lapsed, uint64_t now)
+{
+    if (lapsed || now >= lease->expires)
+        lease_end_term(lease);
+    if (!lease->asking)
+        return;
+    lease->asking = false;
+    lease->expires = lease->asked_at + duration - duration / DRIFT_DIVISOR;
+    lease->renew_at = lease->asked_at + duration / RENEWALS_PER_LEASE;
+}
+
+void lease_end_term(struct lease *lease)
+{
+    lease->term++;
+}
+
+void lease_drop(struct lease *lease)
+{
+    *lease = (struct lease){.term = lease->term + 1};
+}

@@ -1,0 +1,53 @@
+/* The cluster map: its nodes and settings, read from the cluster file. It never changes once
+ * loaded, so threads share it freely. */
+#pragma once
+
+#include "common/object/object.h"
+#include "common/options/setting.h"
+#include "common/policy/policy.h"
+
+#define CLUSTER_NODES_MAX 1024 /* Of each role. */
+#define CACHE_THREADS_MAX 64
+
+struct cache_node_config {
+    const char *name;
+    const char *address; /* HOST:PORT, as others reach it. */
+    const char *listen;  /* HOST:PORT to bind; `address` unless the file says otherwise. */
+    int layer;           /* 0 or 1. */
+    uint64_t size;
+    uint64_t threads; /* 0 lets the node choose. */
+    const char *policy;
+    enum policy_objective objective;
+};
+
+struct storage_node_config {
+    const char *name;
+    const char *address;
+    const char *listen;
+    const char *dir; /* A relative one in the file is resolved against the file's folder. */
+    uint64_t max_size;
+    struct medium emulate_disk;
+};
+
+struct cluster {
+    const char *name;
+    uint64_t epoch;
+    uint64_t lease;
+    uint64_t upload_expiry; /* How long an idle multipart upload is kept. */
+    struct cost_model cost;
+
+    size_t cache_count; /* May be 0. */
+    struct cache_node_config *caches;
+    size_t storage_count; /* At least 1. */
+    struct storage_node_config *storages;
+
+    uint16_t slot_owner[SLOT_COUNT]; /* Positions in `storages`; see storage.proto. */
+};
+
+/* The flag --cluster, for a cli_group whose target is a `const char *`. */
+extern const struct setting cluster_flag[];
+
+/* Reads the file at `path`, or if that is NULL, the one that SACACHE_CLUSTER names. An error in it
+ * is reported with its line and key. */
+struct cluster *cluster_load(const char *path, struct error *error);
+void cluster_free(struct cluster *cluster);

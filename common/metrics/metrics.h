@@ -1,0 +1,74 @@
+/* Counters and gauges. A program declares each once, in a list of X(name, kind, help), and derives
+ * its struct and its table from that. The values belong to one thread. */
+#pragma once
+
+#include <stddef.h>
+#include <stdint.h>
+
+enum metric_kind {
+    METRIC_COUNTER,
+    METRIC_GAUGE,
+};
+
+struct metric {
+    const char *name;
+    enum metric_kind kind;
+    const char *help;
+};
+
+/* A struct made of METRIC_FIELDs is also an array of doubles, in the order of its METRIC_ROWs. */
+#define METRIC_FIELD(name, kind, help) double name;
+#define METRIC_ROW(name, kind, help) {#name, METRIC_##kind, help},
+
+#define CACHE_METRICS(X)                                                                        \
+    X(requests, COUNTER, "Requests for a head or a block")                                      \
+    X(hits, COUNTER, "Requests answered from memory")                                           \
+    X(misses, COUNTER, "Requests that needed a storage node")                                   \
+    X(bytes, COUNTER, "Bytes of data sent to readers")                                          \
+    X(hit_bytes, COUNTER, "Bytes of data sent from memory")                                     \
+    X(coalesced, COUNTER, "Misses that joined a fill in flight")                                \
+    X(admissions, COUNTER, "Blocks stored")                                                     \
+    X(rejections, COUNTER, "Blocks that the policy refused")                                    \
+    X(direct_sends, COUNTER, "Misses that storage answered straight to the reader")             \
+    X(evictions, COUNTER, "Blocks dropped to make room")                                        \
+    X(invalidations, COUNTER, "Invalidations received")                                         \
+    X(revalidations, COUNTER, "Heads found unchanged after a lapse")                            \
+    X(lapses, COUNTER, "Times that a lease was lost")                                           \
+    X(errors, COUNTER, "Requests that failed, other than for a missing key or bucket")          \
+    X(recent_hit_ratio, GAUGE, "Hit ratio of about the last 10,000 requests")                   \
+    X(load, GAUGE, "Recent work a second: 1 for each request and each 32 KiB")                  \
+    X(blocks, GAUGE, "Blocks and heads in memory")                                              \
+    X(memory_bytes, GAUGE, "Memory in use: blocks, index, and evicted blocks that replies pin") \
+    X(payload_bytes, GAUGE, "The part of that memory which is cached data")                     \
+    X(memory_limit_bytes, GAUGE, "The size limit")                                              \
+    X(leases, GAUGE, "Running leases: one for each thread and storage node")                    \
+    X(threads, GAUGE, "Serving threads")
+
+#define STORAGE_METRICS(X)                                                                  \
+    X(requests, COUNTER, "Reads of a head or a block")                                      \
+    X(bytes, COUNTER, "Bytes of data read")                                                 \
+    X(direct_sends, COUNTER, "Reads answered straight to the reader, past a cache node")    \
+    X(writes, COUNTER, "Write requests applied, staged blocks included")                    \
+    X(written_bytes, COUNTER, "Bytes of data written")                                      \
+    X(commits, COUNTER, "Synced transactions, which concurrent writes share")               \
+    X(invalidations, COUNTER, "Invalidations sent")                                         \
+    X(errors, COUNTER, "Requests that failed for a fault of the node, its disk or the map") \
+    X(load, GAUGE, "Recent work a second: 1 for each request and each 32 KiB")              \
+    X(objects, GAUGE, "Objects stored")                                                     \
+    X(stored_bytes, GAUGE, "The sum of their sizes")                                        \
+    X(garbage_bytes, GAUGE, "Bytes of dead segments that await collection")                 \
+    X(disk_bytes, GAUGE, "Size of the store's file")                                        \
+    X(slots, GAUGE, "Slots owned")                                                          \
+    X(holders, GAUGE, "Cache node threads that have a lease")
+
+struct cache_metrics {
+    CACHE_METRICS(METRIC_FIELD)
+};
+
+struct storage_metrics {
+    STORAGE_METRICS(METRIC_FIELD)
+};
+
+/* Each ends in {0}. */
+extern const struct metric cache_metric_table[];
+extern const struct metric storage_metric_table[];

@@ -1,0 +1,68 @@
+#include "common/object/object.h"
+
+#include <assert.h>
+#include <isa-l/crc.h>
+#include <xxhash.h>
+
+static bool is_letter_or_digit(uint8_t c)
+{
+    return (c >= 'a' && c <= 'z') || (c >= '0' && c <= '9');
+}
+
+static const char *bucket_fault(struct span bucket)
+{
+    if (bucket.len < 3 || bucket.len > BUCKET_MAX)
+        return "have 3 to 63 characters";
+    size_t dots = 0, digits = 0;
+    for (size_t i = 0; i < bucket.len; i++) {
+        uint8_t c = bucket.data[i];
+        digits += c >= '0' && c <= '9';
+        dots += c == '.';
+        if (is_letter_or_digit(c))
+            continue;
+        if (c != '.' && c != '-')
+            return "have only lower-case letters, digits, dots and hyphens";
+        if (i == 0 || i == bucket.len - 1)
+            return "begin and end with a letter or digit";
+        if (c == '.' &&
+            !(is_letter_or_digit(bucket.data[i - 1]) && is_letter_or_digit(bucket.data[i + 1])))
+            return "have a letter or digit on each side of a dot";
+    }
+    return dots == 3 && dots + digits == bucket.len ? "not look like an IP address" : NULL;
+}
+
+bool bucket_check(struct span bucket, struct error *error)
+{
+    const char *fault = bucket_fault(bucket);
+    return fault == NULL ||
+           FAIL(error, INVALID, "bucket name '%s' must %s", PRINTABLE(bucket), fault);
+}
+
+bool key_check(struct span bucket, struct span key, struct error *error)
+{
+    if (!bucket_check(bucket, error))
+        return false;
+    if (key.len == 0 || key.len > KEY_MAX)
+        return FAIL(error, INVALID, "a key must have 1 to %d bytes, not %zu", KEY_MAX, key.len);
+    return true;
+}
+
+uint64_t key_hash(struct span bucket, struct span key)
+{
+    uint8_t path[BUCKET_MAX + 1 + KEY_MAX];
+    assert(bucket.len <= BUCKET_MAX && key.len <= KEY_MAX);
+    uint8_t *end = span_put(path, bucket);
+    *end++ = '/';
+    end = span_put(end, key);
+    return XXH3_64bits(path, (size_t)(end - path));
+}
+
+uint64_t block_hash(const uint8_t *segment, uint32_t index)
+{
+    return XXH3_64bits_withSeed(segment, ID_SIZE, index);
+}
+
+uint32_t block_crc(uint32_t crc, struct span bytes)
+{
+    return bytes.len > 0 ? crc32_gzip_refl(crc, bytes.data, bytes.len) : crc;
+}

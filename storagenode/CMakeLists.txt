@@ -1,0 +1,1 @@
+sacache_program(sacache-storagenode storagenode PkgConfig::lmdb PkgConfig::libcrypto)

@@ -1,0 +1,81 @@
+/* Objects in LMDB. Every call blocks on the disk, and none knows of the network or of leases.
+ * One thread writes. Any number read, each through a store_reader of its own. */
+#pragma once
+
+#include "common/base/arena.h"
+#include "common/object/object.h"
+#include "common/rpc/payload.h"
+#include "sacache/v1/storage.pb-c.h"
+
+struct store_config {
+    const char *dir; /* Made if it is missing. */
+    const char *cluster;
+    const char *node;
+    uint64_t max_size;
+    uint64_t lease;         /* The longest that this run will grant. */
+    uint64_t upload_expiry; /* How long an idle multipart upload is kept. */
+};
+
+/* Refuses, untouched, a store that is in use, of a newer format, or another node's. */
+struct store *store_open(const struct store_config *config, struct error *error);
+
+/* Free the readers first. */
+void store_close(struct store *store);
+
+/* The longest lease that an earlier run may have granted; 0 for a new store. */
+uint64_t store_earlier_lease(const struct store *store);
+
+/* The synced record of the slots that this store owns. Returns false if none has been made yet.
+ * The store does not check requests against it. Writing thread only. */
+bool store_slots(struct store *store, struct slot_set *slots);
+bool store_set_slots(struct store *store, const struct slot_set *slots, struct error *error);
+
+struct store_usage {
+    uint64_t objects, stored_bytes, garbage_bytes, disk_bytes;
+};
+
+/* As of the last commit. Any thread; does not block. */
+struct store_usage store_usage(const struct store *store);
+
+/* One StoreRequest. Its fields are checked here, so it may come straight from the network. */
+struct store_job {
+    const Pb__StoreRequest *request;
+    struct payload data;  /* StoreRequest.data, which the store only borrows. */
+    struct arena arena;   /* The caller's. What the reply points to is allocated here. */
+    Pb__StoreReply reply; /* Filled by the store, all but its id. */
+};
+
+/* Whether the request is a listing, for store_query(). Any other goes to store_commit(). */
+bool store_is_query(const Pb__StoreRequest *request);
+
+/* Applies the jobs in order, normally in one transaction, and returns once it is synced. A job that
+ * fails changes nothing, and does not fail the others. Writing thread only. */
+void store_commit(struct store *store, struct store_job **jobs, size_t count, int64_t now_ms);
+
+/* Does a bounded amount of collection: dead and abandoned segments, expired uploads, old write
+ * ids. Returns true if more is due now. Writing thread only. */
+bool store_collect(struct store *store, int64_t now_ms);
+
+struct store_reader *store_reader_new(struct store *store, struct error *error);
+void store_reader_free(struct store_reader *reader);
+
+void store_query(struct store_reader *reader, struct store_job *job);
+
+/* What a read found. The bytes are copies, and have passed their checksums. */
+struct store_found {
+    bool unchanged;       /* The version is the known one, and nothing else is set. */
+    struct span head;     /* A packed Head; free head.data with free(). Empty for a named block. */
+    uint64_t object_size; /* Set with the head. */
+    struct payload data;
+    uint32_t crc32;
+};
+
+/* Reads a head and, from the same snapshot, the first block of its first segment, unless
+ * `head_only`. `known_version` may be empty. The names must have passed key_check(). */
+bool store_read_object(struct store_reader *reader, struct span bucket, struct span key,
+                       bool head_only, struct span known_version, struct store_found *found,
+                       struct error *error);
+
+/* Fails with NO_SUCH_BLOCK once the segment has been collected. */
+bool store_read_block(struct store_reader *reader, uint32_t slot, const uint8_t segment[ID_SIZE],
+                      uint32_t index, struct store_found *found, struct error *error);

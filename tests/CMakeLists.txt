@@ -1,0 +1,20 @@
+pkg_check_modules(cmocka REQUIRED IMPORTED_TARGET cmocka)
+
+# Each unit/test_*.c is one program. Other C files in unit/ are fixtures that they share.
+file(GLOB tests CONFIGURE_DEPENDS unit/test_*.c)
+file(GLOB fixtures CONFIGURE_DEPENDS unit/*.c)
+list(REMOVE_ITEM fixtures ${tests})
+add_library(fixtures STATIC ${fixtures})
+target_link_libraries(fixtures PUBLIC agent cachenode storagenode PkgConfig::cmocka)
+
+# Each bench/*.c is a benchmark program, which ctest does not run.
+file(GLOB benchmarks CONFIGURE_DEPENDS bench/*.c)
+foreach(source ${tests} ${benchmarks})
+    get_filename_component(name ${source} NAME_WE)
+    add_executable(${name} ${source})
+    target_link_libraries(${name} PRIVATE fixtures)
+    set_target_properties(${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+    if(source IN_LIST tests)
+        add_test(NAME ${name} COMMAND ${name})
+    endif()
+endforeach()

@@ -62,3 +62,4 @@ static inline bool timer_running(const struct timer *timer)
 grpc_completion_queue *loop_queue(struct loop *loop);
 void loop_hold(struct loop *loop);
 void loop_release(struct loop *loop);
+size_t loop_holds(const struct loop *loop);

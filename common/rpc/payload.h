@@ -26,6 +26,14 @@ static inline struct span payload_span(const struct payload *payload, size_t ind
     return span_of(GRPC_SLICE_START_PTR(*slice), GRPC_SLICE_LENGTH(*slice));
 }
 
+/* A payload that points at the bytes and keeps nothing alive. It needs no clearing. */
+static inline struct payload payload_borrow(struct span bytes)
+{
+    return (struct payload){.size = bytes.len,
+                            .count = bytes.len > 0,
+                            .first = grpc_slice_from_static_buffer(bytes.data, bytes.len)};
+}
+
 /* Appends a slice, and takes over the caller's reference. */
 void payload_add(struct payload *payload, grpc_slice slice);
 

@@ -1,0 +1,152 @@
+/* gRPC's settings, and the plumbing that calls of every kind share. */
+#include <assert.h>
+#include <grpc/byte_buffer.h>
+#include <grpc/grpc_security.h>
+#include <sys/resource.h>
+#if __has_include(<grpc/credentials.h>)
+#include <grpc/credentials.h>
+#endif
+
+#include "common/rpc/internal.h"
+#include "common/rpc/unary.h"
+
+#define NUMBER(name, number)                                           \
+    {                                                                  \
+        .type = GRPC_ARG_INTEGER, .key = name, .value.integer = number \
+    }
+
+static grpc_arg arguments[] = {
+    NUMBER(GRPC_ARG_MAX_RECEIVE_MESSAGE_LENGTH, WIRE_MESSAGE_MAX),
+    /* Inflation has no limit, so compressed messages are refused. */
+    NUMBER(GRPC_ARG_ENABLE_PER_MESSAGE_DECOMPRESSION, 0),
+    NUMBER(GRPC_COMPRESSION_CHANNEL_ENABLED_ALGORITHMS_BITSET, 1 << GRPC_COMPRESS_NONE),
+    /* Else a second node would silently share the port. */
+    NUMBER(GRPC_ARG_ALLOW_REUSEPORT, 0),
+    NUMBER(GRPC_ARG_MAX_CONCURRENT_STREAMS, 256),
+    NUMBER(GRPC_ARG_ENABLE_HTTP_PROXY, 0),
+    NUMBER(GRPC_ARG_ENABLE_RETRIES, 0),
+    NUMBER(GRPC_ARG_ENABLE_CHANNELZ, 0),
+    NUMBER(GRPC_ARG_SERVICE_CONFIG_DISABLE_RESOLUTION, 1),
+    NUMBER(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1),
+    NUMBER(GRPC_ARG_INITIAL_RECONNECT_BACKOFF_MS, 100),
+    NUMBER(GRPC_ARG_MAX_RECONNECT_BACKOFF_MS, 1000),
+    /* Despite its name, this is the time-out for connecting. */
+    NUMBER(GRPC_ARG_MIN_RECONNECT_BACKOFF_MS, 5000),
+    NUMBER(GRPC_ARG_KEEPALIVE_TIME_MS, 10000),
+    NUMBER(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, 20000),
+    NUMBER(GRPC_ARG_KEEPALIVE_PERMIT_WITHOUT_CALLS, 1),
+    NUMBER(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0),
+    NUMBER(GRPC_ARG_HTTP2_MAX_PING_STRIKES, 0),
+    NUMBER(GRPC_ARG_HTTP2_MAX_FRAME_SIZE, WIRE_MESSAGE_MAX),
+    NUMBER(GRPC_ARG_HTTP2_STREAM_LOOKAHEAD_BYTES, WIRE_MESSAGE_MAX),
+};
+
+const grpc_channel_args *rpc_channel_args(void)
+{
+    static const grpc_channel_args args = {.num_args = ARRAY_LEN(arguments), .args = arguments};
+    return &args;
+}
+
+void rpc_init(void)
+{
+    /* One EMFILE stops a gRPC listener for good. */
+    struct rlimit files;
+    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
+        files.rlim_cur = files.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &files);
+    }
+    /* We report failures ourselves. GRPC_VERBOSITY=DEBUG still works. */
+    setenv("GRPC_VERBOSITY", "NONE", 0);
+    grpc_init();
+}
+
+grpc_channel *rpc_channel_new(const char *address)
+{
+    /* Without a scheme, a host named "unix" or "dns" would be taken for one. */
+    char *target = xasprintf("dns:///%s", address);
+    grpc_channel_credentials *credentials = grpc_insecure_credentials_create();
+    grpc_channel *channel = grpc_channel_create(target, credentials, rpc_channel_args());
+    grpc_channel_credentials_release(credentials);
+    free(target);
+    return channel;
+}
+
+void rpc_start(grpc_call *call, const grpc_op *ops, size_t count, struct task *tag)
+{
+    grpc_call_error result = grpc_call_start_batch(call, ops, count, tag, NULL);
+    assert(result == GRPC_CALL_OK);
+}
+
+grpc_byte_buffer *rpc_pack(const ProtobufCMessage *message)
+{
+    grpc_slice slice = grpc_slice_malloc(protobuf_c_message_get_packed_size(message));
+    protobuf_c_message_pack(message, GRPC_SLICE_START_PTR(slice));
+    grpc_byte_buffer *buffer = grpc_raw_byte_buffer_create(&slice, 1);
+    grpc_slice_unref(slice);
+    return buffer;
+}
+
+ProtobufCMessage *rpc_unpack(grpc_byte_buffer *buffer, const ProtobufCMessageDescriptor *type,
+                             struct arena *arena)
+{
+    if (buffer == NULL || buffer->data.raw.compression != GRPC_COMPRESS_NONE)
+        return NULL;
+    const grpc_slice_buffer *slices = &buffer->data.raw.slice_buffer;
+    struct payload view = {.count = (uint32_t)slices->count, .many = slices->slices};
+    uint8_t *bytes = arena_alloc(arena, slices->length);
+    payload_copy_out(&view, bytes);
+    return arena_unpack(arena, type, span_of(bytes, slices->length));
+}
+
+void rpc_outcome_ops(struct rpc_outcome *outcome, grpc_op ops[3])
+{
+    ops[0] = (grpc_op){.op = GRPC_OP_SEND_INITIAL_METADATA};
+    ops[1] = (grpc_op){.op = GRPC_OP_RECV_INITIAL_METADATA,
+                       .data.recv_initial_metadata = {&outcome->headers}};
+    ops[2] = (grpc_op){.op = GRPC_OP_RECV_STATUS_ON_CLIENT,
+                       .data.recv_status_on_client = {.trailing_metadata = &outcome->trailers,
+                                                      .status = &outcome->status,
+                                                      .status_details = &outcome->details}};
+}
+
+void rpc_outcome_error(const struct rpc_outcome *outcome, struct error *error)
+{
+    char text[sizeof error->message];
+    printable(span_of(GRPC_SLICE_START_PTR(outcome->details), GRPC_SLICE_LENGTH(outcome->details)),
+              text, sizeof text);
+    /* gRPC buries "Connection refused" at the end of a long text. */
+    const char *cause = strstr(text, "failed to connect") != NULL ? strrchr(text, ':') : NULL;
+    switch (outcome->status) {
+    case GRPC_STATUS_OK:
+        error_set(error, PB__CODE__UNAVAILABLE, "the node ended the call");
+        break;
+    case GRPC_STATUS_DEADLINE_EXCEEDED:
+        error_set(error, PB__CODE__DEADLINE_EXCEEDED, "no answer in time");
+        break;
+    case GRPC_STATUS_INVALID_ARGUMENT:
+    case GRPC_STATUS_UNIMPLEMENTED:
+        error_set(error, PB__CODE__INVALID, "%s", text);
+        break;
+    case GRPC_STATUS_RESOURCE_EXHAUSTED:
+        error_set(error, PB__CODE__OVERLOADED, "%s", text);
+        break;
+    default:
+        if (cause != NULL)
+            error_set(error, PB__CODE__UNAVAILABLE, "cannot connect%s", cause);
+        else
+            error_set(error, PB__CODE__UNAVAILABLE, "%s", text);
+    }
+}
+
+void rpc_outcome_free(struct rpc_outcome *outcome)
+{
+    grpc_metadata_array_destroy(&outcome->headers);
+    grpc_metadata_array_destroy(&outcome->trailers);
+    grpc_slice_unref(outcome->details);
+}
+
+void rpc_refuse(grpc_call *call, grpc_status_code status, const char *why)
+{
+    grpc_call_cancel_with_status(call, status, why, NULL);
+    grpc_call_unref(call);
+}

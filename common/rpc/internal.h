@@ -1,0 +1,35 @@
+/* What the files of the RPC layer share. */
+#pragma once
+
+#include "common/base/arena.h"
+#include "common/rpc/stream.h"
+
+/* The arguments of a client's channel or of a server. They are static. */
+const grpc_channel_args *rpc_channel_args(void);
+
+/* Starts a batch that cannot be refused, with a task as its tag. */
+void rpc_start(grpc_call *call, const grpc_op *ops, size_t count, struct task *tag);
+
+grpc_byte_buffer *rpc_pack(const ProtobufCMessage *message);
+
+/* Returns NULL if the buffer is missing, compressed or malformed. */
+ProtobufCMessage *rpc_unpack(grpc_byte_buffer *buffer, const ProtobufCMessageDescriptor *type,
+                             struct arena *arena);
+
+/* What a client's call is told by the server. */
+struct rpc_outcome {
+    grpc_metadata_array headers, trailers;
+    grpc_status_code status;
+    grpc_slice details;
+};
+
+/* Fills the three operations that open a client's call and wait for its end. */
+void rpc_outcome_ops(struct rpc_outcome *outcome, grpc_op ops[3]);
+void rpc_outcome_error(const struct rpc_outcome *outcome, struct error *error);
+void rpc_outcome_free(struct rpc_outcome *outcome);
+
+/* Wraps a server's call, and takes it over. */
+struct rpc_stream *rpc_stream_adopt(struct loop *loop, grpc_call *call);
+
+/* Ends a server's call that has no batch in flight, and releases it. */
+void rpc_refuse(grpc_call *call, grpc_status_code status, const char *why);

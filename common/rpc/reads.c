@@ -1,0 +1,41 @@
+#include "common/rpc/reads.h"
+
+bool read_request_check(const Pb__ReadRequest *request, uint64_t *hash, uint32_t *slot,
+                        struct error *error)
+{
+    if (request->block == NULL) {
+        if (!key_check(request->bucket, request->key, error))
+            return false;
+        if (request->known_version.len != 0 && request->known_version.len != ID_SIZE)
+            return FAIL(error, INVALID, "a version has %d bytes", ID_SIZE);
+        *hash = key_hash(request->bucket, request->key);
+        *slot = slot_of(*hash);
+        return true;
+    }
+    if (request->key.len > 0 || request->head_only || request->known_version.len > 0)
+        return FAIL(error, INVALID, "a request names a key or a block, not both");
+    if (request->block->segment.len != ID_SIZE)
+        return FAIL(error, INVALID, "a segment id has %d bytes", ID_SIZE);
+    if (request->slot >= SLOT_COUNT)
+        return FAIL(error, INVALID, "slots end at %d", SLOT_COUNT - 1);
+    *hash = block_hash(request->block->segment.data, request->block->index);
+    *slot = request->slot;
+    return true;
+}
+
+void control_request(struct rpc_stream *stream, Pb__Control fields)
+{
+    Pb__ReadRequest request = PB__READ_REQUEST__INIT;
+    fields.base = (ProtobufCMessage)PROTOBUF_C_MESSAGE_INIT(&pb__control__descriptor);
+    request.control = &fields;
+    rpc_stream_send(stream, &request.base, (struct span){0}, NULL);
+}
+
+void control_reply(struct rpc_stream *stream, uint64_t id, Pb__Control fields)
+{
+    Pb__ReadReply reply = PB__READ_REPLY__INIT;
+    fields.base = (ProtobufCMessage)PROTOBUF_C_MESSAGE_INIT(&pb__control__descriptor);
+    reply.id = id;
+    reply.control = &fields;
+    rpc_stream_send(stream, &reply.base, (struct span){0}, NULL);
+}

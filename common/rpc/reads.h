@@ -1,0 +1,23 @@
+/* What the three programs share about the items of a Read stream. */
+#pragma once
+
+#include "common/object/object.h"
+#include "common/rpc/stream.h"
+#include "sacache/v1/read.pb-c.h"
+
+#define CONTROL(name) PB__CONTROL__KIND__##name
+
+/* Checks a request from the network. Gives the hash of its key or block, and its slot. */
+bool read_request_check(const Pb__ReadRequest *request, uint64_t *hash, uint32_t *slot,
+                        struct error *error);
+
+/* Whether the code is an answer about the data, rather than a fault. */
+static inline bool code_is_answer(Pb__Code code)
+{
+    return code == PB__CODE__OK || code == PB__CODE__NO_SUCH_KEY ||
+           code == PB__CODE__NO_SUCH_BUCKET || code == PB__CODE__NO_SUCH_BLOCK;
+}
+
+/* Sends `fields`, which need no `base`, as a control item in either direction. */
+void control_request(struct rpc_stream *stream, Pb__Control fields);
+void control_reply(struct rpc_stream *stream, uint64_t id, Pb__Control fields);

@@ -1,0 +1,287 @@
+#include <grpc/byte_buffer.h>
+
+#include "common/rpc/internal.h"
+#include "common/rpc/unary.h"
+
+#define BULK_DATA (32 * KIB) /* An item with more is bulk. */
+#define BACKLOG_MAX (256 * MIB)
+#define CLIENT_LINGER (SECOND / 2)
+#define SERVER_LINGER (30 * SECOND)
+
+struct rpc_stream {
+    struct loop *loop;
+    grpc_channel *channel; /* NULL on a server. */
+    grpc_call *call;
+    const struct rpc_stream_handler *handler; /* NULL once the owner has let go. */
+    void *context;
+    int batches; /* Started, and not yet handled. The stream is freed after the last. */
+
+    struct task received;
+    grpc_byte_buffer *incoming;
+    struct arena arena;
+    bool receiving, paused, input_ended;
+
+    struct task flush, sent, closed_output;
+    struct wire_encoder small, bulk;
+    grpc_byte_buffer *outgoing;
+    size_t outgoing_size;
+    bool bulk_is_next;
+    bool finishing, output_ended;
+    struct timer linger;
+
+    struct task ended;
+    struct rpc_outcome outcome; /* Client. */
+    int cancelled;              /* Server. */
+};
+
+static void start(struct rpc_stream *stream, const grpc_op *ops, size_t count, struct task *tag)
+{
+    stream->batches++;
+    rpc_start(stream->call, ops, count, tag);
+}
+
+static void destroy(struct rpc_stream *stream)
+{
+    list_remove(&stream->flush.link);
+    timer_stop(stream->loop, &stream->linger);
+    wire_encoder_free(&stream->small);
+    wire_encoder_free(&stream->bulk);
+    arena_free(&stream->arena);
+    rpc_outcome_free(&stream->outcome);
+    grpc_call_unref(stream->call);
+    if (stream->channel != NULL)
+        grpc_channel_destroy(stream->channel);
+    loop_release(stream->loop);
+    free(stream);
+}
+
+/* The last step of handling a completion. The batch that waits for the call's end is always among
+ * those counted, so a count of 0 means that the call is over and all its input was delivered. */
+static void batch_done(struct rpc_stream *stream)
+{
+    if (--stream->batches > 0)
+        return;
+    if (stream->handler != NULL) {
+        struct error error;
+        if (stream->channel != NULL)
+            rpc_outcome_error(&stream->outcome, &error);
+        else
+            error_set(&error, PB__CODE__UNAVAILABLE, "the client has gone");
+        stream->handler->closed(stream->context, &error);
+    }
+    destroy(stream);
+}
+
+/* Ends the call for both sides. The owner hears of it later, through `closed`. */
+static void abort_call(struct rpc_stream *stream, grpc_status_code status, const char *why)
+{
+    stream->input_ended = stream->output_ended = true;
+    grpc_call_cancel_with_status(stream->call, status, why, NULL);
+}
+
+static void receive(struct rpc_stream *stream)
+{
+    if (stream->receiving || stream->paused || stream->input_ended)
+        return;
+    stream->receiving = true;
+    grpc_op op = {.op = GRPC_OP_RECV_MESSAGE, .data.recv_message = {&stream->incoming}};
+    start(stream, &op, 1, &stream->received);
+}
+
+static void deliver(struct rpc_stream *stream, grpc_byte_buffer *message)
+{
+    if (message->data.raw.compression != GRPC_COMPRESS_NONE) {
+        abort_call(stream, GRPC_STATUS_UNIMPLEMENTED, "compressed messages are not accepted");
+        return;
+    }
+    struct wire_decoder decoder;
+    const grpc_slice_buffer *slices = &message->data.raw.slice_buffer;
+    wire_decoder_init(&decoder, slices->slices, slices->count);
+    while (stream->handler != NULL && !stream->input_ended) {
+        struct wire_item item;
+        struct error error;
+        enum wire_result result =
+            wire_decode(&decoder, stream->handler->item_type, &stream->arena, &item, &error);
+        if (result == WIRE_MALFORMED)
+            abort_call(stream, GRPC_STATUS_INVALID_ARGUMENT, error.message);
+        if (result != WIRE_ITEM)
+            break;
+        stream->handler->received(stream->context, &item);
+        payload_clear(&item.data);
+        arena_reset(&stream->arena);
+    }
+}
+
+static void on_received(struct task *task)
+{
+    struct rpc_stream *stream = CONTAINER_OF(task, struct rpc_stream, received);
+    grpc_byte_buffer *message = stream->incoming;
+    stream->incoming = NULL;
+    if (message != NULL) {
+        deliver(stream, message);
+        grpc_byte_buffer_destroy(message);
+    } else {
+        stream->input_ended = true;
+        if (stream->channel == NULL && stream->handler != NULL && task->ok)
+            stream->handler->half_closed(stream->context);
+    }
+    stream->receiving = false;
+    receive(stream);
+    batch_done(stream);
+}
+
+static void close_output(struct rpc_stream *stream)
+{
+    grpc_op op = {.op = stream->channel != NULL ? GRPC_OP_SEND_CLOSE_FROM_CLIENT
+                                                : GRPC_OP_SEND_STATUS_FROM_SERVER};
+    stream->output_ended = true;
+    start(stream, &op, 1, &stream->closed_output);
+}
+
+static void on_flush(struct task *task)
+{
+    struct rpc_stream *stream = CONTAINER_OF(task, struct rpc_stream, flush);
+    if (stream->outgoing != NULL || stream->output_ended)
+        return;
+    if (rpc_stream_backlog(stream) == 0) {
+        if (stream->finishing)
+            close_output(stream);
+        return;
+    }
+    /* The two queues take turns, so a small item waits for at most one bulk message. */
+    bool bulk = stream->small.size == 0 || (stream->bulk.size > 0 && stream->bulk_is_next);
+    stream->bulk_is_next = !bulk;
+    struct payload message = wire_encoder_take(bulk ? &stream->bulk : &stream->small);
+    stream->outgoing_size = message.size;
+    stream->outgoing =
+        grpc_raw_byte_buffer_create((grpc_slice *)payload_slice(&message, 0), message.count);
+    payload_clear(&message);
+    grpc_op op = {.op = GRPC_OP_SEND_MESSAGE, .data.send_message = {stream->outgoing}};
+    start(stream, &op, 1, &stream->sent);
+}
+
+static void on_sent(struct task *task)
+{
+    struct rpc_stream *stream = CONTAINER_OF(task, struct rpc_stream, sent);
+    grpc_byte_buffer_destroy(stream->outgoing);
+    stream->outgoing = NULL;
+    stream->outgoing_size = 0;
+    if (!task->ok)
+        stream->output_ended = true;
+    else if (stream->handler != NULL && stream->handler->sent != NULL)
+        stream->handler->sent(stream->context);
+    if (rpc_stream_backlog(stream) > 0 || stream->finishing)
+        loop_defer(stream->loop, &stream->flush);
+    batch_done(stream);
+}
+
+static void on_closed_output(struct task *task)
+{
+    batch_done(CONTAINER_OF(task, struct rpc_stream, closed_output));
+}
+
+static void on_ended(struct task *task)
+{
+    struct rpc_stream *stream = CONTAINER_OF(task, struct rpc_stream, ended);
+    stream->output_ended = true;
+    batch_done(stream);
+}
+
+static void on_linger(struct timer *timer)
+{
+    rpc_stream_close(CONTAINER_OF(timer, struct rpc_stream, linger));
+}
+
+struct rpc_stream *rpc_stream_adopt(struct loop *loop, grpc_call *call)
+{
+    struct rpc_stream *stream = xmalloc(sizeof *stream);
+    *stream = (struct rpc_stream){
+        .loop = loop,
+        .call = call,
+        .received.run = on_received,
+        .flush.run = on_flush,
+        .sent.run = on_sent,
+        .closed_output.run = on_closed_output,
+        .ended.run = on_ended,
+        .linger.fire = on_linger,
+    };
+    /* The allocator's size classes leave room for gRPC's header before a slice. */
+    wire_encoder_init(&stream->small, 512 * KIB, 64 * KIB - 64);
+    wire_encoder_init(&stream->bulk, MIB + 64 * KIB, 4 * KIB - 64);
+    loop_hold(loop);
+    return stream;
+}
+
+struct rpc_stream *rpc_stream_open(struct loop *loop, const char *address, const char *method,
+                                   const struct rpc_stream_handler *handler, void *context)
+{
+    grpc_channel *channel = rpc_channel_new(address);
+    grpc_slice path = grpc_slice_from_copied_string(method);
+    struct rpc_stream *stream = rpc_stream_adopt(
+        loop, grpc_channel_create_call(channel, NULL, 0, loop_queue(loop), path, NULL,
+                                       gpr_inf_future(GPR_CLOCK_MONOTONIC), NULL));
+    grpc_slice_unref(path);
+    stream->channel = channel;
+    stream->handler = handler;
+    stream->context = context;
+    grpc_op ops[3];
+    rpc_outcome_ops(&stream->outcome, ops);
+    start(stream, ops, ARRAY_LEN(ops), &stream->ended);
+    receive(stream);
+    return stream;
+}
+
+void rpc_stream_serve(struct rpc_stream *stream, const struct rpc_stream_handler *handler,
+                      void *context)
+{
+    stream->handler = handler;
+    stream->context = context;
+    grpc_op ops[] = {
+        {.op = GRPC_OP_SEND_INITIAL_METADATA},
+        {.op = GRPC_OP_RECV_CLOSE_ON_SERVER, .data.recv_close_on_server = {&stream->cancelled}},
+    };
+    start(stream, ops, ARRAY_LEN(ops), &stream->ended);
+    receive(stream);
+}
+
+void rpc_stream_send(struct rpc_stream *stream, const ProtobufCMessage *message, struct span head,
+                     const struct payload *data)
+{
+    if (stream->output_ended)
+        return;
+    if (rpc_stream_backlog(stream) > BACKLOG_MAX) {
+        abort_call(stream, GRPC_STATUS_RESOURCE_EXHAUSTED, "256 MiB of messages are unread");
+        return;
+    }
+    bool bulk = data != NULL && data->size > BULK_DATA;
+    wire_encode(bulk ? &stream->bulk : &stream->small, message, head, data);
+    if (stream->outgoing == NULL)
+        loop_defer(stream->loop, &stream->flush);
+}
+
+size_t rpc_stream_backlog(const struct rpc_stream *stream)
+{
+    return stream->small.size + stream->bulk.size + stream->outgoing_size;
+}
+
+void rpc_stream_pause(struct rpc_stream *stream, bool paused)
+{
+    stream->paused = paused;
+    receive(stream);
+}
+
+void rpc_stream_finish(struct rpc_stream *stream)
+{
+    stream->handler = NULL;
+    stream->finishing = true;
+    timer_start(stream->loop, &stream->linger,
+                loop_now(stream->loop) + (stream->channel ? CLIENT_LINGER : SERVER_LINGER));
+    loop_defer(stream->loop, &stream->flush);
+    rpc_stream_pause(stream, false);
+}
+
+void rpc_stream_close(struct rpc_stream *stream)
+{
+    stream->handler = NULL;
+    abort_call(stream, GRPC_STATUS_CANCELLED, "closed");
+}

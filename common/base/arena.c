@@ -1,5 +1,7 @@
 #include "common/base/arena.h"
 
+#include <assert.h>
+
 #include "common/base/alloc.h"
 
 struct arena_chunk {
@@ -56,6 +58,13 @@ struct span arena_pack(struct arena *arena, const ProtobufCMessage *message)
 {
     uint8_t *bytes = arena_alloc(arena, protobuf_c_message_get_packed_size(message));
     return span_of(bytes, protobuf_c_message_pack(message, bytes));
+}
+
+void *arena_clone(struct arena *arena, const ProtobufCMessage *message)
+{
+    void *copy = arena_unpack(arena, message->descriptor, arena_pack(arena, message));
+    assert(copy != NULL);
+    return copy;
 }
 
 void arena_reset(struct arena *arena)

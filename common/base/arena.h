@@ -24,6 +24,10 @@ void *arena_unpack(struct arena *arena, const ProtobufCMessageDescriptor *type, 
 /* Packs a protobuf message into the arena. */
 struct span arena_pack(struct arena *arena, const ProtobufCMessage *message);
 
+/* A deep copy of a protobuf message. */
+__attribute__((returns_nonnull)) void *arena_clone(struct arena *arena,
+                                                   const ProtobufCMessage *message);
+
 /* Releases every allocation, but keeps one small chunk for the next use. */
 void arena_reset(struct arena *arena);
 void arena_free(struct arena *arena);

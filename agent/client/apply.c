@@ -1,0 +1,156 @@
+#include "agent/client/internal.h"
+#include "common/base/random.h"
+
+#define BULK_DATA (64 * KIB)
+/* Leaves room in a message for a block. */
+#define REQUEST_MAX (2 * MIB)
+
+struct apply {
+    struct client_op op;
+    struct call call;
+    struct task refusal;
+    struct error *refused; /* Why it was never sent. */
+    struct peer *storage;
+    struct arena arena;
+    Pb__StoreRequest *request;
+    struct payload data;
+    uint8_t write_id[ID_SIZE];
+    client_done_fn *done;
+    void *context;
+};
+
+static struct apply *apply_of(struct call *call)
+{
+    return CONTAINER_OF(call, struct apply, call);
+}
+
+static void cancel(struct client_op *op)
+{
+    struct apply *apply = CONTAINER_OF(op, struct apply, op);
+    if (apply->refused == NULL)
+        call_end(&apply->call);
+    list_remove(&apply->refusal.link);
+    payload_clear(&apply->data);
+    arena_free(&apply->arena);
+    free(apply->refused);
+    free(apply);
+}
+
+static void finish(struct apply *apply, const Pb__StoreReply *reply, const struct error *error)
+{
+    client_done_fn *done = apply->done;
+    void *context = apply->context;
+    cancel(&apply->op);
+    done(context, reply, error);
+}
+
+static void attempt(struct call *call)
+{
+    struct apply *apply = apply_of(call);
+    struct error error;
+    struct lane *lane = lane_to_storage(
+        apply->storage, true, apply->data.size > BULK_DATA ? LANE_BULK : LANE_SMALL, &error);
+    call->peer = apply->storage;
+    if (lane == NULL) {
+        call_retry(call, &error);
+        return;
+    }
+    apply->request->id = call_send(call, lane, NULL);
+    rpc_stream_send(lane->stream, &apply->request->base, (struct span){0}, &apply->data);
+}
+
+static void failed(struct call *call, const struct error *error)
+{
+    finish(apply_of(call), NULL, error);
+}
+
+/* Whether the code tells of the node, rather than of what was asked. */
+static bool is_nodes_fault(Pb__Code code)
+{
+    return code_is_transient(code) || code == PB__CODE__WRONG_NODE || code == PB__CODE__NO_SPACE ||
+           code == PB__CODE__CORRUPT || code == PB__CODE__INTERNAL;
+}
+
+static void replied(struct call *call, struct peer *peer, struct wire_item *item)
+{
+    const Pb__StoreReply *reply = (const Pb__StoreReply *)item->message;
+    if (reply->code == PB__CODE__OK) {
+        finish(apply_of(call), reply, NULL);
+        return;
+    }
+    struct error error;
+    if (is_nodes_fault(reply->code))
+        peer_error(peer, reply->code, reply->message, &error);
+    else
+        error_set(&error, reply->code, "%s", reply->message);
+    if (code_is_transient(reply->code))
+        call_retry(call, &error);
+    else
+        failed(call, &error);
+}
+
+static void on_refusal(struct task *task)
+{
+    struct apply *apply = CONTAINER_OF(task, struct apply, refusal);
+    struct error error = *apply->refused;
+    finish(apply, NULL, &error);
+}
+
+static struct apply *apply_new(client_done_fn *done, void *context)
+{
+    struct apply *apply = xcalloc(1, sizeof *apply);
+    apply->op.cancel = cancel;
+    apply->refusal.run = on_refusal;
+    apply->done = done;
+    apply->context = context;
+    return apply;
+}
+
+static struct client_op *refuse(struct client *client, struct apply *apply,
+                                const struct error *error)
+{
+    apply->refused = xmemdup(error, sizeof *error);
+    loop_defer(client->loop, &apply->refusal);
+    return &apply->op;
+}
+
+struct client_op *apply_start(struct client *client, size_t storage,
+                              const Pb__StoreRequest *request, const struct payload *data,
+                              client_done_fn *done, void *context)
+{
+    static const struct call_type type = {&pb__store_reply__descriptor, attempt, replied,
+                                          call_retry, failed};
+    struct apply *apply = apply_new(done, context);
+    struct span packed = arena_pack(&apply->arena, &request->base);
+    if (packed.len > REQUEST_MAX) {
+        struct error error;
+        error_set(&error, PB__CODE__INVALID, "a request may have at most %s",
+                  SIZE_TEXT(REQUEST_MAX));
+        return refuse(client, apply, &error);
+    }
+    apply->storage = &client->storages[storage];
+    apply->request = arena_unpack(&apply->arena, &pb__store_request__descriptor, packed);
+    apply->request->epoch = client->cluster->epoch;
+    random_bytes(apply->write_id, ID_SIZE);
+    apply->request->write_id = span_of(apply->write_id, ID_SIZE);
+    if (data != NULL)
+        payload_add_range(&apply->data, data, 0, data->size);
+    call_begin(&apply->call, client, &type, 0);
+    return &apply->op;
+}
+
+struct client_op *apply_to_key(struct client *client, const Pb__StoreRequest *request,
+                               const struct payload *data, client_done_fn *done, void *context)
+{
+    struct error error;
+    if (!key_check(request->bucket, request->key, &error))
+        return refuse(client, apply_new(done, context), &error);
+    size_t owner = client->cluster->slot_owner[slot_of(key_hash(request->bucket, request->key))];
+    return apply_start(client, owner, request, data, done, context);
+}
+
+struct client_op *client_apply(struct client *client, const Pb__StoreRequest *request,
+                               client_done_fn *done, void *context)
+{
+    return apply_to_key(client, request, NULL, done, context);
+}

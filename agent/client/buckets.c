@@ -1,0 +1,140 @@
+#include "agent/client/buckets.h"
+
+#include "agent/client/fanout.h"
+
+static void on_created(struct fanout *fanout)
+{
+    fanout_finish(fanout, NULL, fanout_error(fanout, PB__CODE__BUCKET_EXISTS));
+}
+
+struct client_op *client_create_bucket(struct client *client, struct span bucket,
+                                       client_done_fn *done, void *context)
+{
+    Pb__StoreRequest request = PB__STORE_REQUEST__INIT;
+    Pb__CreateBucket create = PB__CREATE_BUCKET__INIT;
+    request.bucket = bucket;
+    request.op_case = PB__STORE_REQUEST__OP_CREATE_BUCKET;
+    request.create_bucket = &create;
+    return fanout_start(client, &request, on_created, done, context);
+}
+
+static void on_deleted(struct fanout *fanout)
+{
+    fanout_finish(fanout, NULL, fanout_error(fanout, PB__CODE__NO_SUCH_BUCKET));
+}
+
+static void on_unsealed(struct fanout *fanout)
+{
+    fanout_finish(fanout, NULL, fanout->verdict);
+}
+
+/* Once every node has sealed the bucket, it is empty everywhere and stays so. */
+static void on_sealed(struct fanout *fanout)
+{
+    static Pb__DeleteBucket delete = PB__DELETE_BUCKET__INIT;
+    fanout->verdict = fanout_error(fanout, PB__CODE__NO_SUCH_BUCKET);
+    if (fanout->verdict != NULL) {
+        fanout->request->seal_bucket->undo = true;
+        fanout_again(fanout, on_unsealed);
+        return;
+    }
+    fanout->request->op_case = PB__STORE_REQUEST__OP_DELETE_BUCKET;
+    fanout->request->delete_bucket = &delete;
+    fanout_again(fanout, on_deleted);
+}
+
+struct client_op *client_delete_bucket(struct client *client, struct span bucket,
+                                       client_done_fn *done, void *context)
+{
+    Pb__StoreRequest request = PB__STORE_REQUEST__INIT;
+    Pb__SealBucket seal = PB__SEAL_BUCKET__INIT;
+    request.bucket = bucket;
+    request.op_case = PB__STORE_REQUEST__OP_SEAL_BUCKET;
+    request.seal_bucket = &seal;
+    return fanout_start(client, &request, on_sealed, done, context);
+}
+
+static int compare_entries(const void *left, const void *right)
+{
+    const Pb__Entry *a = *(Pb__Entry *const *)left, *b = *(Pb__Entry *const *)right;
+    int order = span_compare(a->name, b->name);
+    return order != 0 ? order : span_compare(a->upload_id, b->upload_id);
+}
+
+static size_t page_limit(const Pb__StoreRequest *request)
+{
+    if (request->op_case == PB__STORE_REQUEST__OP_LIST_BUCKETS)
+        return SIZE_MAX;
+    const Pb__ListObjects *range = request->op_case == PB__STORE_REQUEST__OP_LIST_UPLOADS
+                                       ? request->list_uploads->range
+                                       : request->list_objects;
+    return range != NULL && range->limit > 0 ? MIN(range->limit, LIST_LIMIT) : LIST_LIMIT;
+}
+
+/* Several nodes may list the same prefix or bucket. Nothing is known past the last entry of a
+ * truncated reply, so the page ends there at the latest. */
+static void merge(struct fanout *fanout, Pb__StoreReply *page)
+{
+    size_t total = 0;
+    for (size_t i = 0; i < fanout->count; i++)
+        total += fanout->results[i].reply != NULL ? fanout->results[i].reply->n_entries : 0;
+    Pb__Entry **entries = page->entries = arena_alloc(&fanout->arena, total * sizeof *entries);
+    Pb__Entry **horizon = NULL;
+    total = 0;
+    for (size_t i = 0; i < fanout->count; i++) {
+        const Pb__StoreReply *reply = fanout->results[i].reply;
+        if (reply == NULL || reply->n_entries == 0)
+            continue;
+        memcpy(entries + total, reply->entries, reply->n_entries * sizeof *entries);
+        total += reply->n_entries;
+        Pb__Entry **last = &reply->entries[reply->n_entries - 1];
+        if (reply->truncated && (horizon == NULL || compare_entries(last, horizon) < 0))
+            horizon = last;
+    }
+    qsort(entries, total, sizeof *entries, compare_entries);
+
+    size_t limit = page_limit(fanout->request);
+    page->truncated = horizon != NULL;
+    for (size_t i = 0; i < total; i++) {
+        if (page->n_entries > 0 && compare_entries(&entries[i], &entries[page->n_entries - 1]) == 0)
+            continue;
+        if (page->n_entries == limit || (horizon && compare_entries(&entries[i], horizon) > 0)) {
+            page->truncated = true;
+            break;
+        }
+        entries[page->n_entries++] = entries[i];
+    }
+}
+
+static bool has_every_slot(const struct fanout *fanout, struct error *error)
+{
+    uint64_t slots = 0;
+    for (size_t i = 0; i < fanout->count; i++) {
+        if (fanout->results[i].reply == NULL)
+            return true; /* A node that lacks the bucket has none of its keys, and gave no count. */
+        slots += fanout->results[i].reply->slots;
+    }
+    return slots == SLOT_COUNT ||
+           FAIL(error, WRONG_NODE,
+                "the storage nodes of the cluster file own %llu of the %d slots, so it does not "
+                "match the stores",
+                (unsigned long long)slots, SLOT_COUNT);
+}
+
+static void on_listed(struct fanout *fanout)
+{
+    Pb__StoreReply page = PB__STORE_REPLY__INIT;
+    struct error mismatch;
+    const struct error *error = fanout_error(fanout, PB__CODE__NO_SUCH_BUCKET);
+    if (error == NULL && !has_every_slot(fanout, &mismatch))
+        error = &mismatch;
+    if (error == NULL)
+        merge(fanout, &page);
+    fanout_finish(fanout, &page, error);
+}
+
+struct client_op *client_list(struct client *client, const Pb__StoreRequest *request,
+                              client_done_fn *done, void *context)
+{
+    return fanout_start(client, request, on_listed, done, context);
+}

@@ -1,0 +1,129 @@
+#include "agent/client/fetch.h"
+
+#define CACHES_TO_TRY 2
+/* A smaller block shares the lane of the heads. */
+#define BULK_BLOCK (64 * KIB)
+
+static struct fetch *fetch_of(struct call *call)
+{
+    return CONTAINER_OF(call, struct fetch, call);
+}
+
+static void send_request(struct fetch *fetch, struct lane *lane, struct lane *direct_lane)
+{
+    Pb__ReadRequest request = PB__READ_REQUEST__INIT;
+    Pb__BlockName block = PB__BLOCK_NAME__INIT;
+    Pb__Direct direct = PB__DIRECT__INIT;
+    request.id = call_send(&fetch->call, lane, direct_lane);
+    request.epoch = fetch->call.client->cluster->epoch;
+    request.bucket = fetch->bucket;
+    request.key = fetch->key;
+    request.known_version = fetch->known_version;
+    request.head_only = fetch->head_only;
+    request.read_length = fetch->read_length;
+    if (fetch->segment != NULL) {
+        block.segment = span_of(fetch->segment, ID_SIZE);
+        block.index = fetch->index;
+        request.block = &block;
+        request.slot = fetch->slot;
+    }
+    if (direct_lane != NULL) {
+        direct.session = direct_lane->session;
+        request.direct = &direct;
+    }
+    rpc_stream_send(lane->stream, &request.base, (struct span){0}, NULL);
+}
+
+static size_t next_cache(struct fetch *fetch)
+{
+    struct client *client = fetch->call.client;
+    size_t node = ROUTER_NONE;
+    if (fetch->caches_tried == 0)
+        node = router_pick(client->router, fetch->hash, loop_now(client->loop));
+    else if (fetch->caches_tried < CACHES_TO_TRY)
+        node = router_fallback(client->router, fetch->hash, fetch->call.peer->index);
+    fetch->caches_tried = node != ROUTER_NONE ? fetch->caches_tried + 1 : CACHES_TO_TRY;
+    return node;
+}
+
+static void attempt(struct call *call)
+{
+    struct fetch *fetch = fetch_of(call);
+    struct client *client = call->client;
+    struct peer *storage = &client->storages[client->cluster->slot_owner[fetch->slot]];
+    enum lane_size size = fetch->size > BULK_BLOCK ? LANE_BULK : LANE_SMALL;
+    size_t cache = next_cache(fetch);
+    if (cache != ROUTER_NONE) {
+        send_request(fetch, lane_to_cache(&client->caches[cache], fetch->hash, size),
+                     fetch->head_only ? NULL : lane_for_direct(storage, size));
+        return;
+    }
+    struct error error;
+    struct lane *lane = lane_to_storage(storage, false, size, &error);
+    call->peer = storage;
+    if (lane != NULL)
+        send_request(fetch, lane, NULL);
+    else
+        call_retry(call, &error);
+}
+
+static void failed(struct call *call, const struct error *error)
+{
+    fetch_of(call)->done(fetch_of(call), NULL, error);
+}
+
+static void lost(struct call *call, const struct error *error)
+{
+    if (call->peer->is_cache) {
+        attempt(call);
+    } else if (code_is_transient(error->code)) {
+        call_retry(call, error);
+    } else {
+        call_end(call);
+        failed(call, error);
+    }
+}
+
+static bool is_intact(const struct fetch *fetch, const Pb__ReadReply *reply,
+                      const struct wire_item *item)
+{
+    if (fetch->segment != NULL ? item->data.size != fetch->size
+                               : item->head.len == 0 && !reply->unchanged)
+        return false;
+    return payload_crc(&item->data) == reply->crc32;
+}
+
+static void replied(struct call *call, struct peer *peer, struct wire_item *item)
+{
+    struct fetch *fetch = fetch_of(call);
+    const Pb__ReadReply *reply = (const Pb__ReadReply *)item->message;
+    struct error error;
+    if (!code_is_answer(reply->code)) {
+        peer_error(peer, reply->code, reply->message, &error);
+        lost(call, &error);
+    } else if (reply->code != PB__CODE__OK) {
+        error_set(&error, reply->code, "%s", reply->message);
+        call_end(call);
+        failed(call, &error);
+    } else if (!is_intact(fetch, reply, item)) {
+        peer_error(peer, PB__CODE__CORRUPT, "a block came damaged", &error);
+        lost(call, &error);
+    } else {
+        call_end(call);
+        fetch->done(fetch, &(struct fetched){item->head, &item->data, reply->hit, reply->unchanged},
+                    NULL);
+    }
+}
+
+void fetch_start(struct fetch *fetch, struct client *client)
+{
+    static const struct call_type type = {&pb__read_reply__descriptor, attempt, replied, lost,
+                                          failed};
+    call_begin(&fetch->call, client, &type, fetch->size);
+}
+
+void fetch_cancel(struct fetch *fetch)
+{
+    if (list_linked(&fetch->call.by_deadline))
+        call_end(&fetch->call);
+}

@@ -1,0 +1,32 @@
+/* Fetches one head or block: from a cache node, else from its other candidate, else from storage.
+ */
+#pragma once
+
+#include "agent/client/internal.h"
+
+struct fetched {
+    struct span head;     /* Packed. */
+    struct payload *data; /* It has passed its checksum. To keep it, move it. */
+    bool hit, unchanged;
+};
+
+/* Zero it, fill in the first part, and keep what that points to until it ends. */
+struct fetch {
+    struct span bucket, key, known_version;
+    bool head_only;
+    const uint8_t *segment; /* Set for a block, with its index and size. */
+    uint32_t index, size;
+    uint64_t hash; /* key_hash() or block_hash() */
+    uint32_t slot;
+    uint64_t read_length;
+    /* Exactly one of `fetched` and `error` is set. */
+    void (*done)(struct fetch *fetch, const struct fetched *fetched, const struct error *error);
+
+    struct call call;
+    unsigned caches_tried;
+};
+
+void fetch_start(struct fetch *fetch, struct client *client);
+
+/* Does nothing to one that has ended. */
+void fetch_cancel(struct fetch *fetch);

@@ -1,0 +1,139 @@
+/* The parts of the client:
+ *
+ *     lane.c    streams to the nodes, and which nodes are alive
+ *     call.c    one request: its id, deadline and retries
+ *     fetch.c   a call for a head or block: routing and failover
+ *     apply.c   a call to Storage.Apply
+ */
+#pragma once
+
+#include "agent/client/client.h"
+#include "common/base/table.h"
+#include "common/rpc/reads.h"
+
+/* Bulk has its own connection, so that small requests never queue behind a large transfer. */
+enum lane_size {
+    LANE_SMALL,
+    LANE_BULK,
+    LANE_SIZES,
+};
+
+/* A stream that is opened when needed. */
+struct lane {
+    struct peer *peer;
+    struct rpc_stream *stream;
+    bool applies;     /* Storage.Apply, rather than a Read. */
+    uint32_t shard;   /* Of a cache node. */
+    uint64_t session; /* For direct sends from a storage node; 0 until it is known. */
+    struct list calls;
+    struct list direct_calls; /* Sent to a cache node, and perhaps answered here. */
+};
+
+struct peer {
+    struct client *client;
+    bool is_cache;
+    size_t index; /* Among the nodes of its role. */
+    const char *name, *address;
+    struct lane *lanes[CACHE_THREADS_MAX][LANE_SIZES]; /* Storage: row 0 reads, row 1 applies. */
+    bool reached;                                      /* It has answered at some time. */
+    uint64_t failed_at;
+    struct error failure;
+
+    /* Cache nodes. */
+    uint32_t shards;
+    size_t calls;
+    bool down;
+    unsigned silent_ticks;
+    struct timer watch;
+};
+
+struct client {
+    struct loop *loop;
+    const struct cluster *cluster;
+    uint64_t timeout;
+    struct router *router;
+    struct peer *caches, *storages;
+
+    struct table calls; /* Those that a node may answer, by id. */
+    uint64_t last_id;
+    struct list by_deadline;
+    struct timer deadline_timer;
+
+    size_t read_ahead, write_behind; /* Blocks, over all reads and all writes. */
+};
+
+struct call;
+
+struct call_type {
+    const ProtobufCMessageDescriptor *reply_type;
+    /* Sends the request with call_send(), or calls call_retry(). It makes no callback. */
+    void (*attempt)(struct call *call);
+    /* The attempt is over in both of these. Call call_retry() or call_end(), or attempt again. */
+    void (*replied)(struct call *call, struct peer *peer, struct wire_item *item);
+    void (*lost)(struct call *call, const struct error *error);
+    /* Time has run out, and the call has been ended. */
+    void (*failed)(struct call *call, const struct error *error);
+};
+
+struct call {
+    const struct call_type *type;
+    struct client *client;
+    uint64_t began, bytes;
+    struct list by_deadline;
+
+    struct peer *peer; /* Of the last attempt. */
+    struct table_link by_id;
+    struct list in_lane, in_direct_lane;
+
+    struct timer retry;
+    unsigned retries;
+    struct error *last_error;
+};
+
+/* `call` is zeroed. `bytes` is the size of the reply if that is known. Makes the first attempt. */
+void call_begin(struct call *call, struct client *client, const struct call_type *type,
+                uint64_t bytes);
+
+/* Enters the call on the lane, which is open, and returns the id to send. */
+uint64_t call_send(struct call *call, struct lane *lane, struct lane *direct_lane);
+
+/* Attempts again after a while, or fails later. */
+void call_retry(struct call *call, const struct error *why);
+
+/* Forgets the call, in any state. */
+void call_end(struct call *call);
+
+/* For lane.c: a reply came, or a lane was lost. */
+void call_deliver(struct peer *peer, uint64_t id, struct wire_item *item);
+void call_lose_all(struct lane *lane, const struct error *error);
+
+/* Whether the same node may do better a little later. */
+static inline bool code_is_transient(Pb__Code code)
+{
+    return code == PB__CODE__UNAVAILABLE || code == PB__CODE__OVERLOADED;
+}
+
+/* The open lane that takes this block. */
+struct lane *lane_to_cache(struct peer *cache, uint64_t hash, enum lane_size size);
+
+/* An open lane with room, or NULL for now. */
+struct lane *lane_to_storage(struct peer *storage, bool applies, enum lane_size size,
+                             struct error *error);
+
+/* The lane on which the storage node can send directly, or NULL if there is none yet. */
+struct lane *lane_for_direct(struct peer *storage, enum lane_size size);
+
+void peer_init(struct peer *peer, struct client *client, bool is_cache, size_t index);
+void peer_free(struct peer *peer);
+
+/* Says which node a message is about. */
+void peer_error(const struct peer *peer, Pb__Code code, const char *message, struct error *error);
+
+/* Sends a request to one storage node. `data`, which may be NULL, is the request's block. */
+struct client_op *apply_start(struct client *client, size_t storage,
+                              const Pb__StoreRequest *request, const struct payload *data,
+                              client_done_fn *done, void *context);
+
+/* The same, to the node of the request's key. */
+struct client_op *apply_to_key(struct client *client, const Pb__StoreRequest *request,
+                               const struct payload *data, client_done_fn *done, void *context);

@@ -1,0 +1,226 @@
+#include <stdio.h>
+
+#include "agent/client/internal.h"
+#include "common/rpc/methods.h"
+
+/* A cache node that owes us a reply and says nothing is pinged, because it may only be waiting for
+ * a slow disk. If it still says nothing, it is down. Silence is counted in ticks rather than in
+ * time, so that a stall of our own is not blamed on it. */
+#define WATCH_TICK (100 * MILLISECOND)
+#define TICKS_TO_PING 2
+#define TICKS_TO_DOWN 7
+#define PROBE_INTERVAL (250 * MILLISECOND)
+
+#define STORAGE_RECONNECT_DELAY (20 * MILLISECOND)
+#define DIRECT_RECONNECT_DELAY SECOND
+#define STORAGE_BACKLOG_MAX (4 * RPC_BACKLOG_HIGH)
+
+static uint64_t now_of(const struct peer *peer)
+{
+    return loop_now(peer->client->loop);
+}
+
+void peer_error(const struct peer *peer, Pb__Code code, const char *message, struct error *error)
+{
+    error_set(error, code, "%s node %s at %s: %s", peer->is_cache ? "cache" : "storage", peer->name,
+              peer->address, message);
+}
+
+static void hear(struct peer *peer)
+{
+    peer->reached = true;
+    peer->silent_ticks = 0;
+    if (peer->down) {
+        peer->down = false;
+        router_set_up(peer->client->router, peer->index, true);
+    }
+}
+
+static void on_read_reply(void *context, struct wire_item *item)
+{
+    struct lane *lane = context;
+    struct peer *peer = lane->peer;
+    const Pb__ReadReply *reply = (const Pb__ReadReply *)item->message;
+    hear(peer);
+    if (reply->control != NULL) {
+        lane->session = reply->control->session;
+        return;
+    }
+    if (peer->is_cache) {
+        peer->shards = MIN(MAX(reply->shards, 1), CACHE_THREADS_MAX);
+        router_report(peer->client->router, peer->index, reply->load, now_of(peer));
+    }
+    call_deliver(peer, reply->id, item);
+}
+
+static void on_store_reply(void *context, struct wire_item *item)
+{
+    struct lane *lane = context;
+    hear(lane->peer);
+    call_deliver(lane->peer, ((const Pb__StoreReply *)item->message)->id, item);
+}
+
+static void lane_close(struct lane *lane)
+{
+    if (lane->stream != NULL)
+        rpc_stream_close(lane->stream);
+    lane->stream = NULL;
+    lane->session = 0;
+}
+
+/* Sends the node's calls elsewhere, and avoids it until it answers a probe. */
+static void mark_down(struct peer *cache)
+{
+    cache->down = true;
+    router_set_up(cache->client->router, cache->index, false);
+    timer_start(cache->client->loop, &cache->watch, now_of(cache) + PROBE_INTERVAL);
+    for (size_t shard = 0; shard < CACHE_THREADS_MAX; shard++) {
+        for (size_t size = 0; size < LANE_SIZES; size++) {
+            struct lane *lane = cache->lanes[shard][size];
+            if (lane == NULL)
+                continue;
+            lane_close(lane);
+            call_lose_all(lane, &cache->failure);
+        }
+    }
+}
+
+static void on_closed(void *context, const struct error *error)
+{
+    struct lane *lane = context;
+    struct peer *peer = lane->peer;
+    lane->stream = NULL;
+    lane->session = 0;
+    peer->failed_at = now_of(peer);
+    peer_error(peer, PB__CODE__UNAVAILABLE, error->message, &peer->failure);
+    if (peer->is_cache)
+        mark_down(peer);
+    else
+        call_lose_all(lane, &peer->failure);
+}
+
+static struct lane *lane_at(struct peer *peer, uint32_t row, enum lane_size size)
+{
+    struct lane *lane = peer->lanes[row][size];
+    if (lane != NULL)
+        return lane;
+    lane = peer->lanes[row][size] = xcalloc(1, sizeof *lane);
+    lane->peer = peer;
+    lane->applies = !peer->is_cache && row == 1;
+    lane->shard = row;
+    list_init(&lane->calls);
+    list_init(&lane->direct_calls);
+    return lane;
+}
+
+static void ping(struct lane *lane)
+{
+    control_request(lane->stream, (Pb__Control){.kind = CONTROL(PING)});
+}
+
+static struct lane *lane_open(struct lane *lane)
+{
+    static const struct rpc_stream_handler reads = {
+        .item_type = &pb__read_reply__descriptor, .received = on_read_reply, .closed = on_closed};
+    static const struct rpc_stream_handler applies = {
+        .item_type = &pb__store_reply__descriptor, .received = on_store_reply, .closed = on_closed};
+    if (lane->stream != NULL)
+        return lane;
+    struct peer *peer = lane->peer;
+    char shard_method[64];
+    snprintf(shard_method, sizeof shard_method, METHOD_CACHE_READ "/%u", lane->shard);
+    const char *method = peer->is_cache  ? shard_method
+                         : lane->applies ? METHOD_STORAGE_APPLY
+                                         : METHOD_STORAGE_READ;
+    lane->stream = rpc_stream_open(peer->client->loop, peer->address, method,
+                                   lane->applies ? &applies : &reads, lane);
+    if (!lane->applies)
+        ping(lane);
+    return lane;
+}
+
+static void on_watch(struct timer *timer)
+{
+    struct peer *cache = CONTAINER_OF(timer, struct peer, watch);
+    if (cache->down) {
+        /* Opening pings. The answer brings the node back, and a failure brings us here again. */
+        lane_open(lane_at(cache, 0, LANE_SMALL));
+        return;
+    }
+    if (cache->calls == 0) {
+        cache->silent_ticks = 0;
+        return;
+    }
+    if (++cache->silent_ticks >= TICKS_TO_DOWN) {
+        peer_error(cache, PB__CODE__UNAVAILABLE, "it does not answer", &cache->failure);
+        mark_down(cache);
+        return;
+    }
+    if (cache->silent_ticks == TICKS_TO_PING)
+        ping(lane_open(lane_at(cache, 0, LANE_SMALL)));
+    timer_start(cache->client->loop, timer, now_of(cache) + WATCH_TICK);
+}
+
+struct lane *lane_to_cache(struct peer *cache, uint64_t hash, enum lane_size size)
+{
+    if (!timer_running(&cache->watch))
+        timer_start(cache->client->loop, &cache->watch, now_of(cache) + WATCH_TICK);
+    /* The low bits choose the slot, and the policy may sample by the high ones. */
+    uint32_t shard = (uint32_t)(hash >> 16 & 0xffff) % cache->shards;
+    return lane_open(lane_at(cache, shard, size));
+}
+
+static bool failed_within(const struct peer *peer, uint64_t interval)
+{
+    return peer->failed_at != 0 && now_of(peer) - peer->failed_at < interval;
+}
+
+struct lane *lane_to_storage(struct peer *storage, bool applies, enum lane_size size,
+                             struct error *error)
+{
+    struct lane *lane = lane_at(storage, applies, size);
+    if (lane->stream == NULL && failed_within(storage, STORAGE_RECONNECT_DELAY)) {
+        *error = storage->failure;
+        return NULL;
+    }
+    if (rpc_stream_backlog(lane_open(lane)->stream) > STORAGE_BACKLOG_MAX) {
+        peer_error(storage, PB__CODE__OVERLOADED, "it is not keeping up with our requests", error);
+        return NULL;
+    }
+    return lane;
+}
+
+struct lane *lane_for_direct(struct peer *storage, enum lane_size size)
+{
+    struct lane *lane = lane_at(storage, 0, size);
+    if (lane->stream == NULL && !failed_within(storage, DIRECT_RECONNECT_DELAY))
+        lane_open(lane);
+    return lane->session != 0 ? lane : NULL;
+}
+
+void peer_init(struct peer *peer, struct client *client, bool is_cache, size_t index)
+{
+    const struct cluster *cluster = client->cluster;
+    *peer = (struct peer){
+        .client = client,
+        .is_cache = is_cache,
+        .index = index,
+        .name = is_cache ? cluster->caches[index].name : cluster->storages[index].name,
+        .address = is_cache ? cluster->caches[index].address : cluster->storages[index].address,
+        /* A guess until the first reply. It is right when the file sets the threads. */
+        .shards = is_cache ? cluster_cache_shards(&cluster->caches[index], 1) : 1,
+        .watch.fire = on_watch,
+    };
+}
+
+void peer_free(struct peer *peer)
+{
+    timer_stop(peer->client->loop, &peer->watch);
+    for (size_t row = 0; row < CACHE_THREADS_MAX; row++) {
+        for (size_t size = 0; size < LANE_SIZES; size++) {
+            if (peer->lanes[row][size] != NULL)
+                lane_close(peer->lanes[row][size]);
+            free(peer->lanes[row][size]);
+        }
+    }
+}

@@ -16,7 +16,7 @@ bool lease_ask(struct lease *lease, uint64_t now)
 
 void lease_granted(struct lease *lease, uint64_t duration, bool lapsed, uint64_t now)
 {
-    if (lapsed || now >= lease->expires)
+    if (lapsed || lease_expired(lease, now))
         lease_end_term(lease);
     if (!lease->asking)
         return;

@@ -22,6 +22,13 @@ static inline bool lease_covers(const struct lease *lease, uint32_t term, uint64
     return term == lease->term && now < lease->expires;
 }
 
+/* Whether it has run out, so that its term will not resume. A new stream's first lease, which was
+ * asked for before any fill, has not: it carries on the term that lease_drop() began. */
+static inline bool lease_expired(const struct lease *lease, uint64_t now)
+{
+    return lease->expires != 0 && now >= lease->expires;
+}
+
 /* Returns true if a RENEW is to be sent now. Only one is unanswered at a time. */
 bool lease_ask(struct lease *lease, uint64_t now);
 

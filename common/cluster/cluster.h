@@ -2,6 +2,7 @@
  * loaded, so threads share it freely. */
 #pragma once
 
+#include "common/base/alloc.h"
 #include "common/object/object.h"
 #include "common/options/setting.h"
 #include "common/policy/policy.h"
@@ -19,6 +20,14 @@ struct cache_node_config {
     const char *policy;
     enum policy_objective objective;
 };
+
+/* How many threads the node serves with, on a machine with so many cores. Each needs 32 MiB, to
+ * hold enough blocks of full size. */
+static inline uint32_t cluster_cache_shards(const struct cache_node_config *node, unsigned cores)
+{
+    uint64_t wanted = node->threads > 0 ? node->threads : MIN(cores, CACHE_THREADS_MAX);
+    return (uint32_t)MAX(MIN(wanted, node->size / (32 * MIB)), 1);
+}
 
 struct storage_node_config {
     const char *name;

@@ -145,10 +145,15 @@ void loop_run(struct loop *loop)
     loop->running = false;
 }
 
-void loop_free(struct loop *loop)
+void loop_drain(struct loop *loop)
 {
     while (loop->holds > 0)
         turn(loop);
+}
+
+void loop_free(struct loop *loop)
+{
+    loop_drain(loop);
     /* Waits for a thread that is still inside loop_stop() or loop_post(). */
     pthread_mutex_lock(&loop->lock);
     pthread_mutex_unlock(&loop->lock);

@@ -27,6 +27,9 @@ struct timer {
 
 struct loop *loop_new(void);
 
+/* Runs until no call or other hold is left. */
+void loop_drain(struct loop *loop);
+
 /* Waits for the gRPC operations that closed streams left behind, and frees the loop. Close its
  * streams, clients and servers first. */
 void loop_free(struct loop *loop);

@@ -1,0 +1,91 @@
+/* One thread's cached heads and blocks, under a policy and a size limit. It knows nothing of the
+ * network, and of leases only the term in which each head was last confirmed. */
+#pragma once
+
+#include "common/metrics/metrics.h"
+#include "common/object/object.h"
+#include "common/policy/policy.h"
+#include "common/rpc/payload.h"
+
+enum entry_kind {
+    ENTRY_OBJECT, /* A head and its first block. */
+    ENTRY_HEAD,   /* A head alone. */
+    ENTRY_BLOCK,
+};
+
+/* Ids are hashes and can collide, so an entry also keeps its whole name. */
+struct entry_name {
+    enum entry_kind kind;
+    uint64_t hash;      /* key_hash() or block_hash() */
+    struct span bucket; /* For a block, its segment. */
+    struct span key;    /* For a block, the bytes of its index. */
+};
+
+/* What the policy and the fills know the name by. */
+uint64_t entry_id(enum entry_kind kind, uint64_t hash);
+
+struct entry {
+    union {
+        uint8_t *bytes;        /* Small data, which replies copy. */
+        struct shared *shared; /* Large data, which they pin. */
+    };
+    uint64_t object_size;
+    uint32_t size, crc32;
+    uint32_t term;
+    uint32_t head_size;
+    uint16_t key_size;
+    uint8_t bucket_size;
+    uint8_t kind;
+    uint8_t version[ID_SIZE];
+    uint8_t tail[]; /* The bucket, the key and the packed head. */
+};
+
+static inline struct span entry_head(const struct entry *entry)
+{
+    return span_of(entry->tail + entry->bucket_size + entry->key_size, entry->head_size);
+}
+
+/* A view for rpc_stream_send(), which needs no clearing. */
+struct payload entry_data(const struct entry *entry);
+
+/* What a storage node said about a name. */
+struct content {
+    struct span head;
+    struct span version;
+    uint64_t object_size;
+    const struct payload *data; /* NULL if it went past us, and only `size` is known. */
+    uint32_t size, crc32;
+    uint32_t term;
+    bool storable;
+};
+
+/* Sets the callback of `config` itself. Counts into `metrics`. */
+struct cache *cache_new(const struct policy_config *config, struct cache_metrics *metrics,
+                        struct error *error);
+
+/* No reply may still pin its data. */
+void cache_free(struct cache *cache);
+
+/* The entry lasts until the next call that changes the cache. */
+struct entry *cache_find(struct cache *cache, const struct entry_name *name);
+
+/* Counts a request that the entry answered. A `read_length` of 0 means unknown. */
+void cache_hit(struct cache *cache, const struct entry_name *name, const struct entry *entry,
+               uint64_t read_length);
+
+/* Counts a request that storage answered, and stores the content if the policy admits it. */
+void cache_offer(struct cache *cache, const struct entry_name *name, const struct content *content,
+                 uint64_t read_length);
+
+uint64_t cache_admit_limit(struct cache *cache, const struct entry_name *name);
+
+/* Drops whatever has this id. */
+void cache_drop(struct cache *cache, uint64_t id);
+
+/* Changes to a policy that passed policy_check(), and keeps as much of the contents as fits. */
+void cache_set_policy(struct cache *cache, const char *spec);
+
+const struct policy *cache_policy(const struct cache *cache);
+
+/* Sets the gauges of memory. */
+void cache_measure(struct cache *cache);

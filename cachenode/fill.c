@@ -1,0 +1,305 @@
+#include "cachenode/fill.h"
+
+#include "cachenode/upstream.h"
+
+struct waiter {
+    struct list link;
+    struct ask ask;
+    /* It came after the fill was sent, and so perhaps after the storage node read the head. The
+     * answer is good for it only if we would have heard of any write in between. */
+    bool late;
+};
+
+struct fill {
+    struct table_link by_request, by_entry;
+    struct list in_upstream;
+    struct upstream *upstream;
+    struct list waiters;
+    uint64_t sent_at;
+    uint32_t slot;
+    uint32_t term;
+    bool is_void; /* And so not in fills_by_entry. */
+    uint8_t revalidated[ID_SIZE];
+    struct entry_name name;
+    uint8_t name_bytes[];
+};
+
+static struct waiter *waiter_of(struct list *link)
+{
+    return CONTAINER_OF(link, struct waiter, link);
+}
+
+static struct fill *fill_of_entry(struct table_link *link)
+{
+    return CONTAINER_OF(link, struct fill, by_entry);
+}
+
+static void make_void(struct fill *fill)
+{
+    if (!fill->is_void)
+        table_remove(&fill->upstream->shard->fills_by_entry, &fill->by_entry);
+    fill->is_void = true;
+}
+
+static void fail_waiter(struct waiter *waiter, Pb__Code code, const char *message)
+{
+    list_remove(&waiter->link);
+    reader_fail(&waiter->ask, code, message);
+    free(waiter);
+}
+
+static void fail_waiters(struct list *waiters, Pb__Code code, const char *message)
+{
+    for (struct list *link; (link = list_shift(waiters)) != NULL;)
+        fail_waiter(waiter_of(link), code, message);
+}
+
+static void send_fill(struct fill *fill)
+{
+    struct shard *shard = fill->upstream->shard;
+    const struct entry_name *name = &fill->name;
+    const struct ask *first = &waiter_of(fill->waiters.next)->ask;
+    Pb__ReadRequest request = PB__READ_REQUEST__INIT;
+    Pb__BlockName block = PB__BLOCK_NAME__INIT;
+    Pb__Direct direct = PB__DIRECT__INIT;
+    request.id = fill->by_request.key;
+    request.epoch = shard->cluster->epoch;
+    request.read_length = first->read_length;
+    if (name->kind == ENTRY_BLOCK) {
+        block.segment = name->bucket;
+        span_put(&block.index, name->key);
+        request.block = &block;
+        request.slot = fill->slot;
+    } else {
+        request.bucket = name->bucket;
+        request.key = name->key;
+        request.head_only = name->kind == ENTRY_HEAD;
+    }
+
+    /* An entry that is here and yet missed is a head from before a lapse. */
+    const struct entry *stale = name->kind != ENTRY_BLOCK ? cache_find(shard->cache, name) : NULL;
+    bool alone = fill->waiters.next == fill->waiters.prev;
+    if (stale != NULL) {
+        memcpy(fill->revalidated, stale->version, ID_SIZE);
+        request.known_version = span_of(fill->revalidated, ID_SIZE);
+    } else if (alone && first->direct_session != 0 && !first->head_only && !first->knows_version) {
+        direct.session = first->direct_session;
+        direct.id = first->id;
+        direct.admit_limit = cache_admit_limit(shard->cache, name);
+        request.direct = &direct;
+    }
+    rpc_stream_send(fill->upstream->stream, &request.base, (struct span){0}, NULL);
+}
+
+/* Takes all of the waiters. */
+static void start_fill(struct upstream *upstream, const struct entry_name *name, uint32_t slot,
+                       struct list *waiters)
+{
+    struct error error;
+    if (!upstream_ready(upstream, &error)) {
+        fail_waiters(waiters, error.code, error.message);
+        return;
+    }
+    struct shard *shard = upstream->shard;
+    struct fill *fill = xmalloc(sizeof *fill + name->bucket.len + name->key.len);
+    *fill = (struct fill){.upstream = upstream,
+                          .sent_at = loop_now(shard->loop),
+                          .slot = slot,
+                          .term = upstream->lease.term,
+                          .name = *name};
+    fill->name.bucket.data = fill->name_bytes;
+    fill->name.key.data = span_put(fill->name_bytes, name->bucket);
+    span_put(fill->name.key.data, name->key);
+    list_init(&fill->waiters);
+    list_splice(&fill->waiters, waiters);
+    list_each (link, &fill->waiters)
+        waiter_of(link)->late = false;
+
+    list_append(&upstream->fills, &fill->in_upstream);
+    table_insert(&shard->fills_by_request, &fill->by_request, ++shard->last_request_id);
+    fill->is_void = name->kind != ENTRY_BLOCK && lease_expired(&upstream->lease, fill->sent_at);
+    if (!fill->is_void)
+        table_insert(&shard->fills_by_entry, &fill->by_entry, entry_id(name->kind, name->hash));
+    send_fill(fill);
+}
+
+static struct fill *find_joinable(struct upstream *upstream, const struct entry_name *name)
+{
+    struct shard *shard = upstream->shard;
+    struct table_link *link = table_find(&shard->fills_by_entry, entry_id(name->kind, name->hash));
+    for (; link != NULL; link = table_find_next(link)) {
+        struct fill *fill = fill_of_entry(link);
+        if (fill->upstream == upstream && fill->name.kind == name->kind &&
+            span_equal(fill->name.bucket, name->bucket) && span_equal(fill->name.key, name->key) &&
+            (name->kind == ENTRY_BLOCK ||
+             lease_covers(&upstream->lease, fill->term, loop_now(shard->loop))))
+            return fill;
+    }
+    return NULL;
+}
+
+void fill_request(struct upstream *upstream, const struct entry_name *name, uint32_t slot,
+                  const struct ask *ask)
+{
+    struct waiter *waiter = xmalloc(sizeof *waiter);
+    *waiter = (struct waiter){.ask = *ask, .late = true};
+    struct fill *fill = find_joinable(upstream, name);
+    if (fill != NULL) {
+        upstream->shard->metrics.coalesced++;
+        list_append(&fill->waiters, &waiter->link);
+        return;
+    }
+    struct list waiters;
+    list_init(&waiters);
+    list_append(&waiters, &waiter->link);
+    start_fill(upstream, name, slot, &waiters);
+}
+
+/* Whether the reply is current for a waiter. If not, it is left for another fill. */
+static bool answers(const struct fill *fill, const Pb__ReadReply *reply,
+                    const struct waiter *waiter)
+{
+    return !waiter->late || reply->held || fill->name.kind == ENTRY_BLOCK;
+}
+
+static void take_failure(struct fill *fill, const Pb__ReadReply *reply)
+{
+    if (code_is_answer(reply->code) && fill->name.kind != ENTRY_BLOCK)
+        cache_drop(fill->upstream->shard->cache, entry_id(fill->name.kind, fill->name.hash));
+    list_each (link, &fill->waiters) {
+        if (!code_is_answer(reply->code) || answers(fill, reply, waiter_of(link)))
+            fail_waiter(waiter_of(link), reply->code, reply->message);
+    }
+}
+
+/* Only the first waiter got the block. */
+static void take_bypass(struct fill *fill, const Pb__Bypassed *bypassed)
+{
+    struct shard *shard = fill->upstream->shard;
+    struct waiter *waiter = waiter_of(list_shift(&fill->waiters));
+    struct content content = {.size = bypassed->size, .object_size = bypassed->read_length};
+    shard->metrics.direct_sends++;
+    cache_offer(shard->cache, &fill->name, &content, bypassed->read_length);
+    reader_bypassed(&waiter->ask);
+    free(waiter);
+}
+
+static void take_unchanged(struct fill *fill, const Pb__ReadReply *reply, bool storable)
+{
+    struct shard *shard = fill->upstream->shard;
+    shard->metrics.revalidations++;
+    list_each (link, &fill->waiters) {
+        struct waiter *waiter = waiter_of(link);
+        struct entry *entry = cache_find(shard->cache, &fill->name);
+        if (entry == NULL || memcmp(entry->version, fill->revalidated, ID_SIZE) != 0 ||
+            !answers(fill, reply, waiter))
+            return;
+        if (storable)
+            entry->term = fill->term;
+        list_remove(link);
+        reader_answer_entry(&waiter->ask, entry, false);
+        cache_hit(shard->cache, &fill->name, entry, waiter->ask.read_length);
+        free(waiter);
+    }
+}
+
+static bool read_content(const struct fill *fill, const struct wire_item *item, struct arena *arena,
+                         struct content *content)
+{
+    if (item->data.size > BLOCK_SIZE || payload_crc(&item->data) != content->crc32)
+        return false;
+    if (fill->name.kind == ENTRY_BLOCK)
+        return true;
+    const Pb__Head *head = arena_unpack(arena, &pb__head__descriptor, item->head);
+    if (head == NULL || head->version.len != ID_SIZE)
+        return false;
+    content->head = item->head;
+    content->version = head->version;
+    content->object_size = head->size;
+    return true;
+}
+
+static void take_content(struct fill *fill, const Pb__ReadReply *reply,
+                         const struct wire_item *item, bool storable)
+{
+    struct cache *cache = fill->upstream->shard->cache;
+    struct arena arena = {0};
+    struct content content = {.data = &item->data,
+                              .size = (uint32_t)item->data.size,
+                              .crc32 = reply->crc32,
+                              .term = fill->term,
+                              .storable = storable};
+    if (!read_content(fill, item, &arena, &content))
+        fail_waiters(&fill->waiters, PB__CODE__CORRUPT, "a block came damaged from storage");
+    else if (fill->name.kind != ENTRY_BLOCK && storable)
+        cache_drop(cache, entry_id(fill->name.kind, fill->name.hash));
+    list_each (link, &fill->waiters) {
+        struct waiter *waiter = waiter_of(link);
+        if (!answers(fill, reply, waiter))
+            break;
+        list_remove(link);
+        reader_answer(&waiter->ask, &content);
+        cache_offer(cache, &fill->name, &content, waiter->ask.read_length);
+        free(waiter);
+    }
+    arena_free(&arena);
+}
+
+static void unlink_fill(struct fill *fill)
+{
+    make_void(fill);
+    list_remove(&fill->in_upstream);
+    table_remove(&fill->upstream->shard->fills_by_request, &fill->by_request);
+}
+
+void fill_reply(struct upstream *upstream, const Pb__ReadReply *reply, const struct wire_item *item)
+{
+    struct table_link *link = table_find(&upstream->shard->fills_by_request, reply->id);
+    if (link == NULL || CONTAINER_OF(link, struct fill, by_request)->upstream != upstream)
+        return;
+    struct fill *fill = CONTAINER_OF(link, struct fill, by_request);
+    bool storable = fill->name.kind == ENTRY_BLOCK ||
+                    (reply->held && !fill->is_void && fill->term == upstream->lease.term);
+    unlink_fill(fill);
+
+    if (reply->code != PB__CODE__OK)
+        take_failure(fill, reply);
+    else if (reply->bypassed != NULL)
+        take_bypass(fill, reply->bypassed);
+    else if (reply->unchanged)
+        take_unchanged(fill, reply, storable);
+    else
+        take_content(fill, reply, item, storable);
+
+    /* None of them is late for the next fill, so a stream of writes cannot starve them. */
+    if (!list_empty(&fill->waiters))
+        start_fill(upstream, &fill->name, fill->slot, &fill->waiters);
+    free(fill);
+}
+
+void fill_invalidate(struct shard *shard, uint64_t hash_of_key)
+{
+    uint64_t ids[] = {entry_id(ENTRY_OBJECT, hash_of_key), entry_id(ENTRY_HEAD, hash_of_key)};
+    for (size_t i = 0; i < ARRAY_LEN(ids); i++) {
+        cache_drop(shard->cache, ids[i]);
+        for (struct table_link *link; (link = table_find(&shard->fills_by_entry, ids[i])) != NULL;)
+            make_void(fill_of_entry(link));
+    }
+}
+
+void fill_fail_all(struct upstream *upstream, const struct error *error)
+{
+    for (struct list *link; (link = list_shift(&upstream->fills)) != NULL;) {
+        struct fill *fill = CONTAINER_OF(link, struct fill, in_upstream);
+        unlink_fill(fill);
+        fail_waiters(&fill->waiters, error->code, error->message);
+        free(fill);
+    }
+}
+
+uint64_t fill_oldest(const struct upstream *upstream)
+{
+    if (list_empty(&upstream->fills))
+        return UINT64_MAX;
+    return CONTAINER_OF(upstream->fills.next, struct fill, in_upstream)->sent_at;
+}

@@ -1,0 +1,110 @@
+#include "cachenode/node.h"
+
+#include <assert.h>
+#include <stdio.h>
+
+#include "cachenode/admin.h"
+#include "cachenode/reader.h"
+#include "cachenode/upstream.h"
+#include "common/base/random.h"
+#include "common/base/thread.h"
+#include "common/rpc/methods.h"
+
+static void init_shard(struct cache_node *node, struct shard *shard)
+{
+    const struct cluster *cluster = node->identity.cluster;
+    struct policy_config policy = {.spec = node->policy,
+                                   .capacity = node->config->size / node->shard_count,
+                                   .cost = cluster->cost,
+                                   .objective = node->config->objective,
+                                   .tuner = node->tuner};
+    random_bytes(&policy.seed, sizeof policy.seed);
+    struct error error;
+    shard->cluster = cluster;
+    shard->shard_count = (uint32_t)node->shard_count;
+    shard->upstreams = xcalloc(cluster->storage_count, sizeof *shard->upstreams);
+    shard->cache = cache_new(&policy, &shard->metrics, &error);
+    assert(shard->cache != NULL); /* The cluster file's policies have been checked. */
+}
+
+static void *run_shard(void *argument)
+{
+    struct shard *shard = argument;
+    for (size_t i = 0; i < shard->cluster->storage_count; i++)
+        upstream_start(&shard->upstreams[i], shard, &shard->cluster->storages[i]);
+    loop_run(shard->loop);
+    for (size_t i = 0; i < shard->cluster->storage_count; i++)
+        upstream_stop(&shard->upstreams[i]);
+    return NULL;
+}
+
+/* Every shard number is served, so an agent that remembers a larger count is still answered. */
+static void add_read_methods(struct cache_node *node)
+{
+    rpc_server_add_stream(node->server, node->shards[0].loop, METHOD_CACHE_READ, reader_accept,
+                          &node->shards[0]);
+    for (size_t i = 0, next = 0; i < CACHE_THREADS_MAX; i++) {
+        char path[64];
+        struct shard *shard = &node->shards[next];
+        next = next + 1 < node->shard_count ? next + 1 : 0;
+        snprintf(path, sizeof path, METHOD_CACHE_READ "/%zu", i);
+        rpc_server_add_stream(node->server, shard->loop, path, reader_accept, shard);
+    }
+}
+
+static void free_node(struct cache_node *node)
+{
+    for (size_t i = 0; i < node->shard_count; i++)
+        loop_free(node->shards[i].loop);
+    for (size_t i = 0; i < node->shard_count; i++) {
+        struct shard *shard = &node->shards[i];
+        cache_free(shard->cache);
+        table_free(&shard->fills_by_request);
+        table_free(&shard->fills_by_entry);
+        free(shard->upstreams);
+    }
+    tuner_stop(node->tuner);
+    free(node->shards);
+    free(node->policy);
+    free(node);
+}
+
+struct cache_node *cache_node_start(const struct cluster *cluster,
+                                    const struct cache_node_config *config, struct error *error)
+{
+    struct cache_node *node = xmalloc(sizeof *node);
+    *node = (struct cache_node){.identity = {cluster, config->name, "cache", clock_now()},
+                                .config = config,
+                                .policy = xstrdup(config->policy),
+                                .tuner = tuner_start(),
+                                .shard_count = cluster_cache_shards(config, core_count())};
+    node->shards = xcalloc(node->shard_count, sizeof *node->shards);
+    struct loop *loops[CACHE_THREADS_MAX];
+    for (size_t i = 0; i < node->shard_count; i++) {
+        init_shard(node, &node->shards[i]);
+        loops[i] = node->shards[i].loop = loop_new();
+    }
+    node->server = rpc_server_new(config->listen, loops, node->shard_count, error);
+    if (node->server == NULL) {
+        free_node(node);
+        return NULL;
+    }
+    add_read_methods(node);
+    admin_add_methods(node);
+    rpc_server_start(node->server);
+    /* The first shard answers the stats by calling into the others, so it starts last. */
+    for (size_t i = node->shard_count; i-- > 0;)
+        node->threads[i] = thread_start("shard", run_shard, &node->shards[i]);
+    rpc_server_set_serving(node->server, true);
+    return node;
+}
+
+void cache_node_stop(struct cache_node *node)
+{
+    rpc_server_stop(node->server);
+    for (size_t i = 0; i < node->shard_count; i++) {
+        loop_stop(node->shards[i].loop);
+        pthread_join(node->threads[i], NULL);
+    }
+    free_node(node);
+}

@@ -1,0 +1,197 @@
+#include "cachenode/reader.h"
+
+#include "cachenode/fill.h"
+#include "cachenode/upstream.h"
+
+#define UNANSWERED_MAX 8192
+#define RECENT_REQUESTS 10000.0
+
+struct reader {
+    struct shard *shard;
+    struct rpc_stream *stream; /* NULL once it has ended. */
+    size_t unanswered;
+    bool half_closed;
+};
+
+/* Finishes the stream and frees the reader, once each is due. */
+static void settle(struct reader *reader)
+{
+    if (reader->unanswered > 0 || (reader->stream != NULL && !reader->half_closed))
+        return;
+    if (reader->stream != NULL)
+        rpc_stream_finish(reader->stream);
+    free(reader);
+}
+
+static void send_reply(const struct ask *ask, Pb__ReadReply *reply, struct span head,
+                       const struct payload *data)
+{
+    struct reader *reader = ask->reader;
+    struct shard *shard = reader->shard;
+    double bytes = data != NULL ? (double)data->size : 0;
+    shard->metrics.bytes += bytes;
+    shard->metrics.hit_bytes += reply->hit ? bytes : 0;
+    load_add(&shard->load, 0, bytes, loop_now(shard->loop));
+    if (reader->stream != NULL) {
+        reply->id = ask->id;
+        /* Blocks spread evenly over the shards, so one stands for all. */
+        reply->load = (float)(shard->load.rate * shard->shard_count);
+        reply->shards = shard->shard_count;
+        rpc_stream_send(reader->stream, &reply->base, head, data);
+        if (rpc_stream_backlog(reader->stream) > RPC_BACKLOG_HIGH)
+            rpc_stream_pause(reader->stream, true);
+    }
+    reader->unanswered--;
+    settle(reader);
+}
+
+static void answer(const struct ask *ask, const struct content *content, bool hit)
+{
+    Pb__ReadReply reply = PB__READ_REPLY__INIT;
+    reply.hit = hit;
+    reply.unchanged =
+        ask->knows_version && span_equal(span_of(ask->known_version, ID_SIZE), content->version);
+    bool with_data = !reply.unchanged && !ask->head_only;
+    reply.crc32 = with_data ? content->crc32 : 0;
+    send_reply(ask, &reply, reply.unchanged ? (struct span){0} : content->head,
+               with_data ? content->data : NULL);
+}
+
+void reader_answer(const struct ask *ask, const struct content *content)
+{
+    answer(ask, content, false);
+}
+
+void reader_answer_entry(const struct ask *ask, const struct entry *entry, bool hit)
+{
+    struct payload data = entry_data(entry);
+    struct content content = {.head = entry_head(entry),
+                              .version = span_of(entry->version, ID_SIZE),
+                              .data = &data,
+                              .crc32 = entry->crc32};
+    answer(ask, &content, hit);
+}
+
+void reader_fail(const struct ask *ask, Pb__Code code, const char *message)
+{
+    Pb__ReadReply reply = PB__READ_REPLY__INIT;
+    reply.code = code;
+    reply.message = (char *)message;
+    ask->reader->shard->metrics.errors += !code_is_answer(code);
+    send_reply(ask, &reply, (struct span){0}, NULL);
+}
+
+void reader_bypassed(const struct ask *ask)
+{
+    ask->reader->unanswered--;
+    settle(ask->reader);
+}
+
+static void count_request(struct shard *shard, bool hit)
+{
+    struct cache_metrics *metrics = &shard->metrics;
+    metrics->requests++;
+    metrics->hits += hit;
+    metrics->misses += !hit;
+    metrics->recent_hit_ratio +=
+        (hit - metrics->recent_hit_ratio) / MIN(metrics->requests, RECENT_REQUESTS);
+    load_add(&shard->load, 1, 0, loop_now(shard->loop));
+}
+
+/* A head may be served only while the lease that it came under runs. A block always may. */
+static bool try_hit(const struct ask *ask, const struct entry_name *name,
+                    const struct upstream *upstream)
+{
+    struct shard *shard = ask->reader->shard;
+    struct entry *entry = cache_find(shard->cache, name);
+    if (entry == NULL || (name->kind != ENTRY_BLOCK &&
+                          !lease_covers(&upstream->lease, entry->term, loop_now(shard->loop))))
+        return false;
+    count_request(shard, true);
+    reader_answer_entry(ask, entry, true);
+    cache_hit(shard->cache, name, entry, ask->read_length);
+    return true;
+}
+
+static void serve(const struct ask *ask, const Pb__ReadRequest *request, uint64_t hash,
+                  uint32_t slot)
+{
+    struct shard *shard = ask->reader->shard;
+    struct upstream *upstream = &shard->upstreams[shard->cluster->slot_owner[slot]];
+    struct entry_name name = {ENTRY_OBJECT, hash, request->bucket, request->key};
+    if (request->block != NULL)
+        name = (struct entry_name){ENTRY_BLOCK, hash, request->block->segment,
+                                   span_of(&request->block->index, sizeof(uint32_t))};
+    if (try_hit(ask, &name, upstream))
+        return;
+    if (ask->head_only) {
+        name.kind = ENTRY_HEAD;
+        if (try_hit(ask, &name, upstream))
+            return;
+    }
+    count_request(shard, false);
+    if (ask->reader->unanswered > UNANSWERED_MAX)
+        reader_fail(ask, PB__CODE__OVERLOADED, "too many misses are waiting on this stream");
+    else
+        fill_request(upstream, &name, slot, ask);
+}
+
+static void on_request(void *context, struct wire_item *item)
+{
+    struct reader *reader = context;
+    const Pb__ReadRequest *request = (const Pb__ReadRequest *)item->message;
+    if (request->control != NULL && request->control->kind == CONTROL(PING)) {
+        control_reply(reader->stream, request->id, (Pb__Control){.kind = CONTROL(PING)});
+        return;
+    }
+    struct ask ask = {
+        .reader = reader,
+        .id = request->id,
+        .read_length = request->read_length,
+        .direct_session = request->direct != NULL ? request->direct->session : 0,
+        .head_only = request->head_only,
+        .knows_version = request->known_version.len > 0,
+    };
+    reader->unanswered++;
+
+    uint64_t hash;
+    uint32_t slot;
+    struct error error;
+    if (!read_request_check(request, &hash, &slot, &error)) {
+        reader_fail(&ask, error.code, error.message);
+        return;
+    }
+    span_put(ask.known_version, request->known_version);
+    serve(&ask, request, hash, slot);
+}
+
+static void on_sent(void *context)
+{
+    struct reader *reader = context;
+    if (rpc_stream_backlog(reader->stream) <= RPC_BACKLOG_HIGH)
+        rpc_stream_pause(reader->stream, false);
+}
+
+static void on_half_closed(void *context)
+{
+    struct reader *reader = context;
+    reader->half_closed = true;
+    settle(reader);
+}
+
+static void on_closed(void *context, const struct error *error)
+{
+    struct reader *reader = context;
+    (void)error;
+    reader->stream = NULL;
+    settle(reader);
+}
+
+void reader_accept(void *context, struct rpc_stream *stream)
+{
+    static const struct rpc_stream_handler handler = {&pb__read_request__descriptor, on_request,
+                                                      on_sent, on_half_closed, on_closed};
+    struct reader *reader = xmalloc(sizeof *reader);
+    *reader = (struct reader){.shard = context, .stream = stream};
+    rpc_stream_serve(stream, &handler, reader);
+}

@@ -1,0 +1,26 @@
+/* An agent's stream to a shard. */
+#pragma once
+
+#include "cachenode/shard.h"
+#include "common/rpc/reads.h"
+#include "common/rpc/server.h"
+
+/* What we keep of a request until it is answered. */
+struct ask {
+    struct reader *reader;
+    uint64_t id;
+    uint64_t read_length;
+    uint64_t direct_session; /* 0 if the reader takes no direct sends. */
+    bool head_only;
+    bool knows_version;
+    uint8_t known_version[ID_SIZE];
+};
+
+/* The context is the shard. */
+rpc_accept_fn reader_accept;
+
+/* Each ask ends with exactly one of these. They are safe after the reader has gone. */
+void reader_answer(const struct ask *ask, const struct content *content);
+void reader_answer_entry(const struct ask *ask, const struct entry *entry, bool hit);
+void reader_fail(const struct ask *ask, Pb__Code code, const char *message);
+void reader_bypassed(const struct ask *ask);

@@ -1,0 +1,29 @@
+/* A shard is one serving thread with its share of the memory. It has its own streams and leases and
+ * shares nothing with the others, so a request never crosses threads.
+ *
+ *     reader.c    streams from agents: hits, and replies
+ *     fill.c      misses: coalescing, and what may be stored
+ *     upstream.c  streams to storage nodes: leases and invalidations
+ */
+#pragma once
+
+#include "cachenode/cache.h"
+#include "common/base/table.h"
+#include "common/cluster/cluster.h"
+#include "common/loop/loop.h"
+#include "common/metrics/load.h"
+
+struct shard {
+    const struct cluster *cluster;
+    uint32_t shard_count;
+    struct loop *loop;
+    struct cache *cache;
+    struct upstream *upstreams; /* One for each of cluster->storages. */
+
+    struct table fills_by_request;
+    struct table fills_by_entry; /* Only those that no invalidation has voided. */
+    uint64_t last_request_id;
+
+    struct cache_metrics metrics;
+    struct load load;
+};

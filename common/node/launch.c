@@ -1,0 +1,37 @@
+#include "common/node/launch.h"
+
+#include "common/base/log.h"
+#include "common/base/thread.h"
+#include "common/rpc/unary.h"
+
+static const struct setting name_flag[] = {
+    {.name = "name",
+     .type = SETTING_TEXT,
+     .value = "NAME",
+     .help = "Which node of the cluster to run"},
+    {0},
+};
+
+int launch_node(const struct cli *cli, struct cli_group own_flags,
+                bool (*run)(const struct launch *launch, struct error *error), int argc,
+                char **argv)
+{
+    const char *path = NULL;
+    struct launch launch = {.flags = own_flags.target};
+    struct cli_group groups[] = {{name_flag, &launch.name}, {cluster_flag, &path}, own_flags, {0}};
+    cli_parse(cli, groups, argc, argv);
+    if (launch.name == NULL)
+        cli_usage_error(cli, "--name is required");
+
+    struct error error;
+    struct cluster *cluster = cluster_load(path, &error);
+    if (cluster == NULL)
+        return cli_failure(cli, &error);
+    launch.cluster = cluster;
+    log_set_name(launch.name);
+    stop_signal_block();
+    rpc_init();
+    bool done = run(&launch, &error);
+    cluster_free(cluster);
+    return done ? EXIT_SUCCESS : cli_failure(cli, &error);
+}

@@ -1,0 +1,181 @@
+#include "storagenode/apply.h"
+
+#include "common/base/log.h"
+#include "storagenode/session.h"
+
+/* What a request costs in memory, beside its own bytes. */
+#define REQUEST_OVERHEAD (2 * KIB)
+
+struct apply {
+    struct session *session;
+    size_t bytes;
+    struct gated_write gated;
+    struct disk_write write; /* A listing uses only its job. */
+    struct disk_read query;
+};
+
+/* What a request concerns. */
+enum scope {
+    SCOPE_NONE,
+    SCOPE_NODE,
+    SCOPE_KEY,
+    SCOPE_HEAD, /* A key whose head it may change. */
+};
+
+static enum scope scope_of(const Pb__StoreRequest *request)
+{
+    switch (request->op_case) {
+    case PB__STORE_REQUEST__OP_PUT:
+    case PB__STORE_REQUEST__OP_DELETE:
+    case PB__STORE_REQUEST__OP_COMPLETE_UPLOAD:
+        return SCOPE_HEAD;
+    case PB__STORE_REQUEST__OP_STAGE:
+    case PB__STORE_REQUEST__OP_CREATE_UPLOAD:
+    case PB__STORE_REQUEST__OP_PUT_PART:
+    case PB__STORE_REQUEST__OP_ABORT_UPLOAD:
+    case PB__STORE_REQUEST__OP_LIST_PARTS:
+        return SCOPE_KEY;
+    case PB__STORE_REQUEST__OP_LIST_OBJECTS:
+    case PB__STORE_REQUEST__OP_CREATE_BUCKET:
+    case PB__STORE_REQUEST__OP_SEAL_BUCKET:
+    case PB__STORE_REQUEST__OP_DELETE_BUCKET:
+    case PB__STORE_REQUEST__OP_LIST_BUCKETS:
+    case PB__STORE_REQUEST__OP_LIST_UPLOADS:
+        return SCOPE_NODE;
+    default:
+        return SCOPE_NONE;
+    }
+}
+
+static void send_reply(struct session *session, Pb__StoreReply *reply)
+{
+    struct storage_node *node = session->node;
+    Pb__Code code = reply->code;
+    bool disk_fault =
+        code == PB__CODE__CORRUPT || code == PB__CODE__INTERNAL || code == PB__CODE__NO_SPACE;
+    node->metrics.errors += disk_fault || code == PB__CODE__WRONG_NODE;
+    if (code == PB__CODE__CORRUPT || code == PB__CODE__INTERNAL)
+        log_error("%s", reply->message);
+    reply->slots = node->slot_count;
+    if (session->stream != NULL)
+        rpc_stream_send(session->stream, &reply->base, (struct span){0}, NULL);
+}
+
+static void finish(struct apply *apply)
+{
+    struct session *session = apply->session;
+    struct store_job *job = &apply->write.job;
+    job->reply.id = job->request->id;
+    send_reply(session, &job->reply);
+    session->write_bytes -= apply->bytes;
+    session->node->write_bytes -= apply->bytes;
+    session_throttle(session);
+    payload_clear(&job->data);
+    arena_free(&job->arena);
+    free(apply);
+}
+
+/* On a disk thread. */
+static void run_query(struct disk_read *read, struct store_reader *store)
+{
+    store_query(store, &CONTAINER_OF(read, struct apply, query)->write.job);
+}
+
+static void on_queried(struct task *task)
+{
+    struct apply *apply = CONTAINER_OF(task, struct apply, query.done);
+    struct session *session = apply->session;
+    finish(apply);
+    session_read_done(session);
+}
+
+static void on_written(struct task *task)
+{
+    struct apply *apply = CONTAINER_OF(task, struct apply, write.done);
+    struct session *session = apply->session;
+    struct storage_node *node = session->node;
+    if (apply->gated.gate != NULL)
+        coherence_end_write(node->coherence, &apply->gated);
+    if (apply->write.job.reply.code == PB__CODE__OK) {
+        node->metrics.writes++;
+        node->metrics.written_bytes += (double)apply->write.job.data.size;
+    }
+    finish(apply);
+    session_end_request(session);
+}
+
+void apply_cleared(struct gated_write *write)
+{
+    struct apply *apply = CONTAINER_OF(write, struct apply, gated);
+    writer_submit(apply->session->node->writer, &apply->write);
+}
+
+static bool check(const struct session *session, const Pb__StoreRequest *request, uint64_t *hash,
+                  struct error *error)
+{
+    enum scope scope = scope_of(request);
+    uint32_t slot = SLOT_COUNT;
+    if (scope == SCOPE_NONE)
+        return FAIL(error, INVALID, "the request has no operation that this node knows");
+    if (scope != SCOPE_NODE) {
+        if (!key_check(request->bucket, request->key, error))
+            return false;
+        *hash = key_hash(request->bucket, request->key);
+        slot = slot_of(*hash);
+    }
+    return storage_node_accepts(session->node, slot, request->epoch, error) &&
+           session_has_room(session, error);
+}
+
+static void on_request(void *context, struct wire_item *item)
+{
+    struct session *session = context;
+    struct storage_node *node = session->node;
+    const Pb__StoreRequest *request = (const Pb__StoreRequest *)item->message;
+    uint64_t hash = 0;
+    struct error error;
+    if (!check(session, request, &hash, &error)) {
+        Pb__StoreReply reply = PB__STORE_REPLY__INIT;
+        reply.id = request->id;
+        reply.code = error.code;
+        reply.message = error.message;
+        send_reply(session, &reply);
+        return;
+    }
+
+    struct apply *apply = xmalloc(sizeof *apply);
+    *apply = (struct apply){
+        .session = session,
+        .bytes = item->encoded.len + item->data.size + REQUEST_OVERHEAD,
+        .write = {.done.run = on_written,
+                  .job = {.data = item->data, .reply = PB__STORE_REPLY__INIT}},
+        .query = {.done.run = on_queried, .run = run_query},
+    };
+    item->data = (struct payload){0};
+    struct store_job *job = &apply->write.job;
+    job->request = arena_unpack(&job->arena, &pb__store_request__descriptor, item->encoded);
+    session->write_bytes += apply->bytes;
+    node->write_bytes += apply->bytes;
+    session_throttle(session);
+    load_add(&node->load, 1, (double)job->data.size, loop_now(node->loop));
+
+    if (store_is_query(request)) {
+        session_read(session, &apply->query);
+        return;
+    }
+    session_begin_request(session);
+    if (scope_of(request) == SCOPE_HEAD) {
+        coherence_begin_write(node->coherence, &apply->gated, hash, loop_now(node->loop));
+        storage_node_watch_leases(node);
+    } else {
+        writer_submit(node->writer, &apply->write);
+    }
+}
+
+void apply_accept(void *context, struct rpc_stream *stream)
+{
+    static const struct rpc_stream_handler handler = {&pb__store_request__descriptor, on_request,
+                                                      session_on_sent, session_on_half_closed,
+                                                      session_on_closed};
+    session_serve(context, stream, &handler);
+}

@@ -1,0 +1,63 @@
+/* A storage node's side of the coherence protocol: who may hold which heads, and when a write may
+ * commit. Events and the time go in, and callbacks come out. It does no I/O.
+ *
+ * A holder is one stream from a cache node. While its lease runs it may serve the heads that we
+ * marked as held. A write closes its key's gate, so that no further head of it is marked, then
+ * invalidates the holders, and may commit when each has answered or its lease has run out. */
+#pragma once
+
+#include "common/base/list.h"
+#include "sacache/v1/read.pb-c.h"
+
+/* Embed it, zeroed. */
+struct gated_write {
+    struct list link;
+    struct gate *gate;
+};
+
+struct coherence_config {
+    uint64_t lease;
+    /* An earlier run may have granted leases that last until then. */
+    uint64_t quiet_until;
+    /* Each holder's memory of its keys, in bits: a power of two. */
+    size_t filter_bits;
+    /* Sends a message to a holder. Messages to one holder must arrive in order, or not at all from
+     * some point on. */
+    void (*send)(void *peer, Pb__Control message);
+    /* The write may commit. It may be called inside coherence_begin_write(). Neither callback may
+     * call back into this module. */
+    void (*cleared)(struct gated_write *write);
+};
+
+struct coherence *coherence_new(const struct coherence_config *config);
+
+/* Every write must have ended, and every holder left. */
+void coherence_free(struct coherence *coherence);
+
+/* Returns NULL if there are too many. */
+struct holder *coherence_join(struct coherence *coherence, void *peer);
+
+/* Its stream has ended. It may not know that yet, so its lease is still waited out. */
+void coherence_leave(struct coherence *coherence, struct holder *holder);
+
+/* A RENEW, ACKNOWLEDGE or RELEASE came from the holder. */
+void coherence_receive(struct coherence *coherence, struct holder *holder,
+                       const Pb__Control *message, uint64_t now);
+
+/* Call it before the head is read from the store. Returns whether the holder may keep what is read:
+ * it will be told before the key changes. */
+bool coherence_hold(struct coherence *coherence, struct holder *holder, uint64_t key_hash,
+                    uint64_t now);
+
+void coherence_begin_write(struct coherence *coherence, struct gated_write *write,
+                           uint64_t key_hash, uint64_t now);
+
+/* After its commit, or when it is given up. */
+void coherence_end_write(struct coherence *coherence, struct gated_write *write);
+
+/* Gives up on the holders whose leases have run out. Returns when to call it again, or UINT64_MAX;
+ * coherence_begin_write() can bring that forward. */
+uint64_t coherence_tick(struct coherence *coherence, uint64_t now);
+
+/* How many holders have a running lease. */
+size_t coherence_holders(const struct coherence *coherence, uint64_t now);

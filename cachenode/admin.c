@@ -1,7 +1,7 @@
 #include "cachenode/admin.h"
 
-#include "cachenode/upstream.h"
 #include "common/base/log.h"
+#include "common/cache/upstream.h"
 #include "common/rpc/methods.h"
 #include "common/rpc/server.h"
 
@@ -74,8 +74,7 @@ static const ProtobufCMessage *get_stats(void *context, const ProtobufCMessage *
     for (size_t i = 0; i < node->shard_count; i++) {
         struct visit visit;
         visit_shard(node, i, measure, &visit);
-#define ADD(name, kind, help) total.name += visit.metrics.name;
-        CACHE_METRICS(ADD)
+        cache_metrics_add(&total, &visit.metrics);
         if (visit.tuned)
             searches[search_count++] = describe_search(arena, &visit.search);
     }

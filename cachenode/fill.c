@@ -1,7 +1,5 @@
 #include "cachenode/fill.h"
 
-#include "cachenode/upstream.h"
-
 struct waiter {
     struct list link;
     struct ask ask;
@@ -12,10 +10,10 @@ struct waiter {
 
 struct fill {
     struct table_link by_request, by_entry;
-    struct list in_upstream;
+    struct pending pending;
+    struct shard *shard;
     struct upstream *upstream;
     struct list waiters;
-    uint64_t sent_at;
     uint32_t slot;
     uint32_t term;
     bool is_void; /* And so not in fills_by_entry. */
@@ -37,7 +35,7 @@ static struct fill *fill_of_entry(struct table_link *link)
 static void make_void(struct fill *fill)
 {
     if (!fill->is_void)
-        table_remove(&fill->upstream->shard->fills_by_entry, &fill->by_entry);
+        table_remove(&fill->shard->fills_by_entry, &fill->by_entry);
     fill->is_void = true;
 }
 
@@ -56,14 +54,13 @@ static void fail_waiters(struct list *waiters, Pb__Code code, const char *messag
 
 static void send_fill(struct fill *fill)
 {
-    struct shard *shard = fill->upstream->shard;
+    struct shard *shard = fill->shard;
     const struct entry_name *name = &fill->name;
     const struct ask *first = &waiter_of(fill->waiters.next)->ask;
     Pb__ReadRequest request = PB__READ_REQUEST__INIT;
     Pb__BlockName block = PB__BLOCK_NAME__INIT;
     Pb__Direct direct = PB__DIRECT__INIT;
     request.id = fill->by_request.key;
-    request.epoch = shard->cluster->epoch;
     request.read_length = first->read_length;
     if (name->kind == ENTRY_BLOCK) {
         block.segment = name->bucket;
@@ -88,7 +85,7 @@ static void send_fill(struct fill *fill)
         direct.admit_limit = cache_admit_limit(shard->cache, name);
         request.direct = &direct;
     }
-    rpc_stream_send(fill->upstream->stream, &request.base, (struct span){0}, NULL);
+    upstream_send(fill->upstream, &request, &fill->pending);
 }
 
 /* Takes all of the waiters. */
@@ -100,24 +97,23 @@ static void start_fill(struct upstream *upstream, const struct entry_name *name,
         fail_waiters(waiters, error.code, error.message);
         return;
     }
-    struct shard *shard = upstream->shard;
+    struct shard *shard = upstream->owner;
     struct fill *fill = xmalloc(sizeof *fill + name->bucket.len + name->key.len);
-    *fill = (struct fill){.upstream = upstream,
-                          .sent_at = loop_now(shard->loop),
-                          .slot = slot,
-                          .term = upstream->lease.term,
-                          .name = *name};
-    fill->name.bucket.data = fill->name_bytes;
-    fill->name.key.data = span_put(fill->name_bytes, name->bucket);
-    span_put(fill->name.key.data, name->key);
+    *fill = (struct fill){
+        .upstream = upstream,
+        .shard = shard,
+        .slot = slot,
+        .term = upstream->lease.term,
+    };
+    fill->name = entry_name_copy(name, fill->name_bytes);
     list_init(&fill->waiters);
     list_splice(&fill->waiters, waiters);
     list_each (link, &fill->waiters)
         waiter_of(link)->late = false;
 
-    list_append(&upstream->fills, &fill->in_upstream);
     table_insert(&shard->fills_by_request, &fill->by_request, ++shard->last_request_id);
-    fill->is_void = name->kind != ENTRY_BLOCK && lease_expired(&upstream->lease, fill->sent_at);
+    fill->is_void =
+        name->kind != ENTRY_BLOCK && lease_expired(&upstream->lease, loop_now(shard->loop));
     if (!fill->is_void)
         table_insert(&shard->fills_by_entry, &fill->by_entry, entry_id(name->kind, name->hash));
     send_fill(fill);
@@ -125,7 +121,7 @@ static void start_fill(struct upstream *upstream, const struct entry_name *name,
 
 static struct fill *find_joinable(struct upstream *upstream, const struct entry_name *name)
 {
-    struct shard *shard = upstream->shard;
+    struct shard *shard = upstream->owner;
     struct table_link *link = table_find(&shard->fills_by_entry, entry_id(name->kind, name->hash));
     for (; link != NULL; link = table_find_next(link)) {
         struct fill *fill = fill_of_entry(link);
@@ -145,7 +141,7 @@ void fill_request(struct upstream *upstream, const struct entry_name *name, uint
     *waiter = (struct waiter){.ask = *ask, .late = true};
     struct fill *fill = find_joinable(upstream, name);
     if (fill != NULL) {
-        upstream->shard->metrics.coalesced++;
+        upstream->metrics->coalesced++;
         list_append(&fill->waiters, &waiter->link);
         return;
     }
@@ -165,7 +161,7 @@ static bool answers(const struct fill *fill, const Pb__ReadReply *reply,
 static void take_failure(struct fill *fill, const Pb__ReadReply *reply)
 {
     if (code_is_answer(reply->code) && fill->name.kind != ENTRY_BLOCK)
-        cache_drop(fill->upstream->shard->cache, entry_id(fill->name.kind, fill->name.hash));
+        cache_drop(fill->shard->cache, entry_id(fill->name.kind, fill->name.hash));
     list_each (link, &fill->waiters) {
         if (!code_is_answer(reply->code) || answers(fill, reply, waiter_of(link)))
             fail_waiter(waiter_of(link), reply->code, reply->message);
@@ -175,7 +171,7 @@ static void take_failure(struct fill *fill, const Pb__ReadReply *reply)
 /* Only the first waiter got the block. */
 static void take_bypass(struct fill *fill, const Pb__Bypassed *bypassed)
 {
-    struct shard *shard = fill->upstream->shard;
+    struct shard *shard = fill->shard;
     struct waiter *waiter = waiter_of(list_shift(&fill->waiters));
     struct content content = {.size = bypassed->size, .object_size = bypassed->read_length};
     shard->metrics.direct_sends++;
@@ -186,7 +182,7 @@ static void take_bypass(struct fill *fill, const Pb__Bypassed *bypassed)
 
 static void take_unchanged(struct fill *fill, const Pb__ReadReply *reply, bool storable)
 {
-    struct shard *shard = fill->upstream->shard;
+    struct shard *shard = fill->shard;
     shard->metrics.revalidations++;
     list_each (link, &fill->waiters) {
         struct waiter *waiter = waiter_of(link);
@@ -210,19 +206,13 @@ static bool read_content(const struct fill *fill, const struct wire_item *item, 
         return false;
     if (fill->name.kind == ENTRY_BLOCK)
         return true;
-    const Pb__Head *head = arena_unpack(arena, &pb__head__descriptor, item->head);
-    if (head == NULL || head->version.len != ID_SIZE)
-        return false;
-    content->head = item->head;
-    content->version = head->version;
-    content->object_size = head->size;
-    return true;
+    return content_set_head(content, item->head, arena);
 }
 
 static void take_content(struct fill *fill, const Pb__ReadReply *reply,
                          const struct wire_item *item, bool storable)
 {
-    struct cache *cache = fill->upstream->shard->cache;
+    struct cache *cache = fill->shard->cache;
     struct arena arena = {0};
     struct content content = {.data = &item->data,
                               .size = (uint32_t)item->data.size,
@@ -248,13 +238,15 @@ static void take_content(struct fill *fill, const Pb__ReadReply *reply,
 static void unlink_fill(struct fill *fill)
 {
     make_void(fill);
-    list_remove(&fill->in_upstream);
-    table_remove(&fill->upstream->shard->fills_by_request, &fill->by_request);
+    list_remove(&fill->pending.link);
+    table_remove(&fill->shard->fills_by_request, &fill->by_request);
 }
 
-void fill_reply(struct upstream *upstream, const Pb__ReadReply *reply, const struct wire_item *item)
+static void on_reply(struct upstream *upstream, const Pb__ReadReply *reply,
+                     const struct wire_item *item)
 {
-    struct table_link *link = table_find(&upstream->shard->fills_by_request, reply->id);
+    struct shard *shard = upstream->owner;
+    struct table_link *link = table_find(&shard->fills_by_request, reply->id);
     if (link == NULL || CONTAINER_OF(link, struct fill, by_request)->upstream != upstream)
         return;
     struct fill *fill = CONTAINER_OF(link, struct fill, by_request);
@@ -277,8 +269,9 @@ void fill_reply(struct upstream *upstream, const Pb__ReadReply *reply, const str
     free(fill);
 }
 
-void fill_invalidate(struct shard *shard, uint64_t hash_of_key)
+static void on_invalidate(struct upstream *upstream, uint64_t hash_of_key)
 {
+    struct shard *shard = upstream->owner;
     uint64_t ids[] = {entry_id(ENTRY_OBJECT, hash_of_key), entry_id(ENTRY_HEAD, hash_of_key)};
     for (size_t i = 0; i < ARRAY_LEN(ids); i++) {
         cache_drop(shard->cache, ids[i]);
@@ -287,19 +280,14 @@ void fill_invalidate(struct shard *shard, uint64_t hash_of_key)
     }
 }
 
-void fill_fail_all(struct upstream *upstream, const struct error *error)
+static void on_lost(struct upstream *upstream, const struct error *error)
 {
-    for (struct list *link; (link = list_shift(&upstream->fills)) != NULL;) {
-        struct fill *fill = CONTAINER_OF(link, struct fill, in_upstream);
+    for (struct list *link; (link = list_shift(&upstream->pending)) != NULL;) {
+        struct fill *fill = CONTAINER_OF(link, struct fill, pending.link);
         unlink_fill(fill);
         fail_waiters(&fill->waiters, error->code, error->message);
         free(fill);
     }
 }
 
-uint64_t fill_oldest(const struct upstream *upstream)
-{
-    if (list_empty(&upstream->fills))
-        return UINT64_MAX;
-    return CONTAINER_OF(upstream->fills.next, struct fill, in_upstream)->sent_at;
-}
+const struct upstream_handler fill_handler = {on_reply, on_invalidate, on_lost, NULL};

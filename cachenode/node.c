@@ -4,8 +4,7 @@
 #include <stdio.h>
 
 #include "cachenode/admin.h"
-#include "cachenode/reader.h"
-#include "cachenode/upstream.h"
+#include "cachenode/fill.h"
 #include "common/base/random.h"
 #include "common/base/thread.h"
 #include "common/rpc/methods.h"
@@ -30,8 +29,15 @@ static void init_shard(struct cache_node *node, struct shard *shard)
 static void *run_shard(void *argument)
 {
     struct shard *shard = argument;
-    for (size_t i = 0; i < shard->cluster->storage_count; i++)
-        upstream_start(&shard->upstreams[i], shard, &shard->cluster->storages[i]);
+    for (size_t i = 0; i < shard->cluster->storage_count; i++) {
+        shard->upstreams[i] = (struct upstream){.loop = shard->loop,
+                                                .cluster = shard->cluster,
+                                                .node = &shard->cluster->storages[i],
+                                                .handler = &fill_handler,
+                                                .owner = shard,
+                                                .metrics = &shard->metrics};
+        upstream_start(&shard->upstreams[i]);
+    }
     loop_run(shard->loop);
     for (size_t i = 0; i < shard->cluster->storage_count; i++)
         upstream_stop(&shard->upstreams[i]);

@@ -1,7 +1,7 @@
 #include "cachenode/reader.h"
 
 #include "cachenode/fill.h"
-#include "cachenode/upstream.h"
+#include "common/cache/upstream.h"
 
 #define UNANSWERED_MAX 8192
 #define RECENT_REQUESTS 10000.0
@@ -193,5 +193,6 @@ void reader_accept(void *context, struct rpc_stream *stream)
                                                       on_sent, on_half_closed, on_closed};
     struct reader *reader = xmalloc(sizeof *reader);
     *reader = (struct reader){.shard = context, .stream = stream};
+    rpc_stream_pace(stream, &reader->shard->link);
     rpc_stream_serve(stream, &handler, reader);
 }

@@ -3,15 +3,15 @@
  *
  *     reader.c    streams from agents: hits, and replies
  *     fill.c      misses: coalescing, and what may be stored
- *     upstream.c  streams to storage nodes: leases and invalidations
  */
 #pragma once
 
-#include "cachenode/cache.h"
 #include "common/base/table.h"
+#include "common/cache/cache.h"
 #include "common/cluster/cluster.h"
 #include "common/loop/loop.h"
 #include "common/metrics/load.h"
+#include "common/rpc/stream.h"
 
 struct shard {
     const struct cluster *cluster;
@@ -26,4 +26,5 @@ struct shard {
 
     struct cache_metrics metrics;
     struct load load;
+    struct rpc_pacer link; /* With emulate_link. */
 };

@@ -16,6 +16,7 @@ struct client *client_new(struct loop *loop, const struct cluster *cluster,
     struct client *client = xcalloc(1, sizeof *client);
     client->loop = loop;
     client->cluster = cluster;
+    client->local = options->local;
     client->timeout = MAX(options->timeout, 2 * cluster->lease);
     list_init(&client->by_deadline);
 

@@ -16,7 +16,8 @@
 
 struct client_options {
     enum routing_mode routing;
-    uint64_t timeout; /* For each request to a node. It is raised to twice the lease. */
+    uint64_t timeout;          /* For each request to a node. It is raised to twice the lease. */
+    struct local_cache *local; /* Borrowed; see agent/local/local.h. May be NULL. */
 };
 
 /* --routing and --timeout, for a cli_group whose target is a struct client_options. */

@@ -87,8 +87,9 @@ static void lost(struct call *call, const struct error *error)
 static bool is_intact(const struct fetch *fetch, const Pb__ReadReply *reply,
                       const struct wire_item *item)
 {
-    if (fetch->segment != NULL ? item->data.size != fetch->size
-                               : item->head.len == 0 && !reply->unchanged)
+    if (fetch->segment != NULL
+            ? item->data.size != fetch->size
+            : item->head.len == 0 && !(reply->unchanged && fetch->known_version.len > 0))
         return false;
     return payload_crc(&item->data) == reply->crc32;
 }
@@ -119,6 +120,8 @@ void fetch_start(struct fetch *fetch, struct client *client)
 {
     static const struct call_type type = {&pb__read_reply__descriptor, attempt, replied, lost,
                                           failed};
+    fetch->caches_tried = 0;
+    fetch->call = (struct call){0};
     call_begin(&fetch->call, client, &type, fetch->size);
 }
 

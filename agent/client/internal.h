@@ -3,6 +3,7 @@
  *     lane.c    streams to the nodes, and which nodes are alive
  *     call.c    one request: its id, deadline and retries
  *     fetch.c   a call for a head or block: routing and failover
+ *     lookup.c  the agent's own cache, in front of fetch.c
  *     apply.c   a call to Storage.Apply
  */
 #pragma once
@@ -52,6 +53,7 @@ struct client {
     const struct cluster *cluster;
     uint64_t timeout;
     struct router *router;
+    struct local_cache *local;
     struct peer *caches, *storages;
 
     struct table calls; /* Those that a node may answer, by id. */

@@ -1,6 +1,7 @@
 #include <stdio.h>
 
 #include "agent/client/internal.h"
+#include "common/cache/cache.h"
 #include "common/rpc/methods.h"
 
 /* A cache node that owes us a reply and says nothing is pinged, because it may only be waiting for
@@ -165,9 +166,7 @@ struct lane *lane_to_cache(struct peer *cache, uint64_t hash, enum lane_size siz
 {
     if (!timer_running(&cache->watch))
         timer_start(cache->client->loop, &cache->watch, now_of(cache) + WATCH_TICK);
-    /* The low bits choose the slot, and the policy may sample by the high ones. */
-    uint32_t shard = (uint32_t)(hash >> 16 & 0xffff) % cache->shards;
-    return lane_open(lane_at(cache, shard, size));
+    return lane_open(lane_at(cache, cache_share_of(hash, cache->shards), size));
 }
 
 static bool failed_within(const struct peer *peer, uint64_t interval)

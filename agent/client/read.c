@@ -2,7 +2,7 @@
 
 #include <assert.h>
 
-#include "agent/client/fetch.h"
+#include "agent/client/lookup.h"
 
 /* Blocks that one read may have asked for or be holding. Past the client's total, each read keeps
  * the minimum, so that slow readers bound the memory and do not stop the others. */
@@ -14,7 +14,7 @@
 struct piece {
     struct list link;
     struct read *read;
-    struct fetch fetch;
+    struct lookup lookup;
     bool arrived, hit;
     uint32_t skip, length; /* The part of it that is wanted. */
     struct payload data;
@@ -26,7 +26,7 @@ struct read {
     void *context;
     struct task resume;
 
-    struct fetch head_fetch;
+    struct lookup head_lookup;
     struct arena arena;
     const Pb__Head *head;
     struct payload first_block; /* What came with the head. */
@@ -49,7 +49,7 @@ static void free_piece(struct read *read, struct piece *piece)
 {
     read->piece_count--;
     read->client->read_ahead--;
-    fetch_cancel(&piece->fetch);
+    lookup_cancel(&piece->lookup);
     payload_clear(&piece->data);
     free(piece);
 }
@@ -63,7 +63,7 @@ static void drop_pieces(struct read *read)
 static void destroy(struct read *read)
 {
     drop_pieces(read);
-    fetch_cancel(&read->head_fetch);
+    lookup_cancel(&read->head_lookup);
     list_remove(&read->resume.link);
     payload_clear(&read->first_block);
     arena_free(&read->arena);
@@ -118,14 +118,14 @@ static void ask_next(struct read *read)
         read->first_block = (struct payload){0};
         return;
     }
-    piece->fetch = (struct fetch){.segment = segment->id.data,
-                                  .index = index,
-                                  .size = size,
-                                  .hash = block_hash(segment->id.data, index),
-                                  .slot = read->head_fetch.slot,
-                                  .read_length = read->range_length,
-                                  .done = on_piece};
-    fetch_start(&piece->fetch, read->client);
+    piece->lookup.fetch = (struct fetch){.segment = segment->id.data,
+                                         .index = index,
+                                         .size = size,
+                                         .hash = block_hash(segment->id.data, index),
+                                         .slot = read->head_lookup.fetch.slot,
+                                         .read_length = read->range_length,
+                                         .done = on_piece};
+    lookup_start(&piece->lookup, read->client);
 }
 
 static bool may_ask(const struct read *read)
@@ -180,7 +180,7 @@ static void advance_later(struct read *read)
 
 static void on_piece(struct fetch *fetch, const struct fetched *fetched, const struct error *error)
 {
-    struct piece *piece = CONTAINER_OF(fetch, struct piece, fetch);
+    struct piece *piece = CONTAINER_OF(fetch, struct piece, lookup.fetch);
     if (error != NULL) {
         set_error(piece->read, error);
     } else {
@@ -207,7 +207,7 @@ static bool is_sound(const Pb__Head *head, size_t first_block_size)
 
 static void on_head(struct fetch *fetch, const struct fetched *fetched, const struct error *error)
 {
-    struct read *read = CONTAINER_OF(fetch, struct read, head_fetch);
+    struct read *read = CONTAINER_OF(fetch, struct read, head_lookup.fetch);
     if (error == NULL)
         read->head = arena_unpack(&read->arena, &pb__head__descriptor, fetched->head);
     if (error != NULL) {
@@ -238,7 +238,7 @@ struct read *read_open(struct client *client, const struct read_params *params,
         advance_later(read);
         return read;
     }
-    struct fetch *fetch = &read->head_fetch;
+    struct fetch *fetch = &read->head_lookup.fetch;
     fetch->bucket = span_of(read->names, params->bucket.len);
     fetch->key = span_of(span_put(read->names, params->bucket), params->key.len);
     span_put(fetch->key.data, params->key);
@@ -247,7 +247,7 @@ struct read *read_open(struct client *client, const struct read_params *params,
     fetch->head_only = params->head_only;
     fetch->read_length = params->length_hint;
     fetch->done = on_head;
-    fetch_start(fetch, client);
+    lookup_start(&read->head_lookup, client);
     return read;
 }
 

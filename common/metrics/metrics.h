@@ -69,6 +69,8 @@ struct storage_metrics {
     STORAGE_METRICS(METRIC_FIELD)
 };
 
+void cache_metrics_add(struct cache_metrics *total, const struct cache_metrics *part);
+
 /* Each ends in {0}. */
 extern const struct metric cache_metric_table[];
 extern const struct metric storage_metric_table[];

@@ -5,6 +5,8 @@
 
 #define BULK_DATA (32 * KIB) /* An item with more is bulk. */
 #define BACKLOG_MAX (256 * MIB)
+/* Timers fire late, and an emulated link should not idle meanwhile. */
+#define PACER_SLACK (3 * MILLISECOND)
 #define CLIENT_LINGER (SECOND / 2)
 #define SERVER_LINGER (30 * SECOND)
 
@@ -28,6 +30,8 @@ struct rpc_stream {
     bool bulk_is_next;
     bool finishing, output_ended;
     struct timer linger;
+    struct rpc_pacer *pacer;
+    struct timer paced;
 
     struct task ended;
     struct rpc_outcome outcome; /* Client. */
@@ -44,6 +48,8 @@ static void destroy(struct rpc_stream *stream)
 {
     list_remove(&stream->flush.link);
     timer_stop(stream->loop, &stream->linger);
+    timer_stop(stream->loop, &stream->paced);
+    grpc_byte_buffer_destroy(stream->outgoing);
     wire_encoder_free(&stream->small);
     wire_encoder_free(&stream->bulk);
     arena_free(&stream->arena);
@@ -138,6 +144,13 @@ static void close_output(struct rpc_stream *stream)
     start(stream, &op, 1, &stream->closed_output);
 }
 
+static void send_outgoing(struct timer *timer)
+{
+    struct rpc_stream *stream = CONTAINER_OF(timer, struct rpc_stream, paced);
+    grpc_op op = {.op = GRPC_OP_SEND_MESSAGE, .data.send_message = {stream->outgoing}};
+    start(stream, &op, 1, &stream->sent);
+}
+
 static void on_flush(struct task *task)
 {
     struct rpc_stream *stream = CONTAINER_OF(task, struct rpc_stream, flush);
@@ -156,8 +169,15 @@ static void on_flush(struct task *task)
     stream->outgoing =
         grpc_raw_byte_buffer_create((grpc_slice *)payload_slice(&message, 0), message.count);
     payload_clear(&message);
-    grpc_op op = {.op = GRPC_OP_SEND_MESSAGE, .data.send_message = {stream->outgoing}};
-    start(stream, &op, 1, &stream->sent);
+
+    struct rpc_pacer *pacer = stream->pacer;
+    if (pacer == NULL) {
+        send_outgoing(&stream->paced);
+        return;
+    }
+    pacer->free_at = MAX(pacer->free_at, loop_now(stream->loop) - PACER_SLACK) +
+                     stream->outgoing_size * SECOND / pacer->bytes_per_second;
+    timer_start(stream->loop, &stream->paced, pacer->free_at);
 }
 
 static void on_sent(struct task *task)
@@ -204,6 +224,7 @@ struct rpc_stream *rpc_stream_adopt(struct loop *loop, grpc_call *call)
         .closed_output.run = on_closed_output,
         .ended.run = on_ended,
         .linger.fire = on_linger,
+        .paced.fire = send_outgoing,
     };
     /* The allocator's size classes leave room for gRPC's header before a slice. */
     wire_encoder_init(&stream->small, 512 * KIB, 64 * KIB - 64);
@@ -257,6 +278,11 @@ void rpc_stream_send(struct rpc_stream *stream, const ProtobufCMessage *message,
     wire_encode(bulk ? &stream->bulk : &stream->small, message, head, data);
     if (stream->outgoing == NULL)
         loop_defer(stream->loop, &stream->flush);
+}
+
+void rpc_stream_pace(struct rpc_stream *stream, struct rpc_pacer *pacer)
+{
+    stream->pacer = pacer->bytes_per_second > 0 ? pacer : NULL;
 }
 
 size_t rpc_stream_backlog(const struct rpc_stream *stream)

@@ -40,6 +40,15 @@ void rpc_stream_serve(struct rpc_stream *stream, const struct rpc_stream_handler
 void rpc_stream_send(struct rpc_stream *stream, const ProtobufCMessage *message, struct span head,
                      const struct payload *data);
 
+/* An emulated link, which the streams of one loop may share. A rate of 0 limits nothing. */
+struct rpc_pacer {
+    uint64_t bytes_per_second;
+    uint64_t free_at;
+};
+
+/* Holds each message until the link would have carried it. Borrows the pacer. */
+void rpc_stream_pace(struct rpc_stream *stream, struct rpc_pacer *pacer);
+
 /* Bytes queued or in flight. */
 size_t rpc_stream_backlog(const struct rpc_stream *stream);
 

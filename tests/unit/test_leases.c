@@ -1,8 +1,8 @@
 /* Both sides of the lease protocol, on a clock that the tests set. */
 #include "tests/unit/unit.h"
 
-#include "cachenode/lease.h"
 #include "common/base/clock.h"
+#include "common/cache/lease.h"
 #include "storagenode/coherence.h"
 
 #define LEASE (2 * SECOND)
@@ -170,19 +170,22 @@ TEST(a_full_filter_starts_again_only_once_the_holder_has_dropped_everything)
 
 TEST(a_lease_runs_from_when_it_was_asked_for_and_ends_early)
 {
-    struct lease lease = {0};
+    struct lease lease;
+    lease_drop(&lease);
     assert_false(lease_covers(&lease, lease.term, START));
     assert_true(lease_ask(&lease, START));
     assert_false(lease_ask(&lease, START + SECOND));
     lease_granted(&lease, LEASE, false, START + SECOND);
-    assert_true(lease_covers(&lease, 0, START + SECOND));
-    assert_false(lease_covers(&lease, 0, START + LEASE - 50 * MILLISECOND));
+    assert_true(lease_covers(&lease, lease.term, START + SECOND));
+    assert_false(lease_covers(&lease, lease.term, START + LEASE - 50 * MILLISECOND));
 }
 
 TEST(a_lapse_of_any_kind_ends_the_term)
 {
     for (int kind = 0; kind < 4; kind++) {
-        struct lease lease = {0};
+        struct lease lease;
+        lease_drop(&lease);
+        uint32_t first_term = lease.term;
         lease_ask(&lease, START);
         lease_granted(&lease, LEASE, false, START);
         if (kind == 1)
@@ -191,7 +194,7 @@ TEST(a_lapse_of_any_kind_ends_the_term)
         assert_true(lease_ask(&lease, asked));
         lease_granted(&lease, LEASE, kind == 3, granted);
         assert_true(lease_covers(&lease, lease.term, granted));
-        assert_int_equal(lease_covers(&lease, 0, granted), kind == 0);
+        assert_int_equal(lease_covers(&lease, first_term, granted), kind == 0);
     }
 }
 

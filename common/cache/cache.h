@@ -1,7 +1,8 @@
-/* One thread's cached heads and blocks, under a policy and a size limit. It knows nothing of the
- * network, and of leases only the term in which each head was last confirmed. */
+/* Cached heads and blocks, under a policy and a size limit, for one thread at a time. It knows
+ * nothing of the network, and of leases only the term in which each head was last confirmed. */
 #pragma once
 
+#include "common/base/arena.h"
 #include "common/metrics/metrics.h"
 #include "common/object/object.h"
 #include "common/policy/policy.h"
@@ -21,6 +22,15 @@ struct entry_name {
     struct span key;    /* For a block, the bytes of its index. */
 };
 
+/* Copies the bucket and key to `bytes`, and returns a name that points there. */
+struct entry_name entry_name_copy(const struct entry_name *name, uint8_t *bytes);
+
+/* Which of several caches takes this hash. Its low bits choose the slot, so these are others. */
+static inline uint32_t cache_share_of(uint64_t hash, uint32_t shares)
+{
+    return (uint32_t)(hash >> 16 & 0xffff) % shares;
+}
+
 /* What the policy and the fills know the name by. */
 uint64_t entry_id(enum entry_kind kind, uint64_t hash);
 
@@ -36,6 +46,7 @@ struct entry {
     uint16_t key_size;
     uint8_t bucket_size;
     uint8_t kind;
+    uint8_t checks; /* For the owner: how often it has had to ask whether the head is current. */
     uint8_t version[ID_SIZE];
     uint8_t tail[]; /* The bucket, the key and the packed head. */
 };
@@ -58,6 +69,9 @@ struct content {
     uint32_t term;
     bool storable;
 };
+
+/* Sets the head, version and object size. Returns false if the head is malformed. */
+bool content_set_head(struct content *content, struct span packed, struct arena *arena);
 
 /* Sets the callback of `config` itself. Counts into `metrics`. */
 struct cache *cache_new(const struct policy_config *config, struct cache_metrics *metrics,

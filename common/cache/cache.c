@@ -1,4 +1,4 @@
-#include "cachenode/cache.h"
+#include "common/cache/cache.h"
 
 #include <assert.h>
 #include <stdatomic.h>
@@ -28,9 +28,28 @@ struct cache {
     size_t carried_count;
 };
 
+struct entry_name entry_name_copy(const struct entry_name *name, uint8_t *bytes)
+{
+    uint8_t *key = span_put(bytes, name->bucket);
+    span_put(key, name->key);
+    return (struct entry_name){name->kind, name->hash, span_of(bytes, name->bucket.len),
+                               span_of(key, name->key.len)};
+}
+
 uint64_t entry_id(enum entry_kind kind, uint64_t hash)
 {
     return kind == ENTRY_HEAD ? hash ^ HEAD_ID_SALT : hash;
+}
+
+bool content_set_head(struct content *content, struct span packed, struct arena *arena)
+{
+    const Pb__Head *head = arena_unpack(arena, &pb__head__descriptor, packed);
+    if (head == NULL || head->version.len != ID_SIZE)
+        return false;
+    content->head = packed;
+    content->version = head->version;
+    content->object_size = head->size;
+    return true;
 }
 
 static bool is_shared(size_t size)

@@ -1,13 +1,14 @@
-/* A cache node's side of its lease from one storage node. Does no I/O and reads no clock.
+/* A holder's side of its lease from one storage node. Does no I/O and reads no clock.
  *
  * Time is cut into terms. Within a term, the storage node has told us of every change to a key that
- * it marked as held. A lapse ends the term, and whatever was learnt in it must be revalidated. */
+ * it marked as held. A lapse ends the term, and whatever was learnt in it must be revalidated.
+ * No two leases of a process have the same term, so a head cannot outlive a change of owner. */
 #pragma once
 
 #include <stdbool.h>
 #include <stdint.h>
 
-/* A zeroed lease is not running. */
+/* Begin with lease_drop(). */
 struct lease {
     uint32_t term;
     uint64_t expires;

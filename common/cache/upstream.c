@@ -1,18 +1,23 @@
-#include "cachenode/upstream.h"
+#include "common/cache/upstream.h"
 
-#include "cachenode/fill.h"
 #include "common/base/log.h"
 #include "common/rpc/methods.h"
 
 #define TICKS_PER_LEASE 8
 #define RECONNECT_DELAY (20 * MILLISECOND)
-/* A storage node that leaves a renewal or a fill unanswered for this long is given up. */
+/* A storage node that leaves a renewal or a request unanswered for this long is given up. */
 #define RENEWAL_TIMEOUT (10 * SECOND)
-#define FILL_TIMEOUT (120 * SECOND)
+#define REQUEST_TIMEOUT (120 * SECOND)
 
 static uint64_t now_of(const struct upstream *upstream)
 {
-    return loop_now(upstream->shard->loop);
+    return loop_now(upstream->loop);
+}
+
+static void tell_of_lease(struct upstream *upstream)
+{
+    if (upstream->handler->lease_changed != NULL)
+        upstream->handler->lease_changed(upstream);
 }
 
 static void renew(struct upstream *upstream)
@@ -28,14 +33,15 @@ static void on_closed(void *context, const struct error *error)
     error_set(&upstream->last_error, PB__CODE__UNAVAILABLE, "storage node %s at %s: %s",
               upstream->node->name, upstream->node->address, error->message);
     if (upstream->lease.expires != 0 && !upstream->stopped) {
-        upstream->shard->metrics.lapses++;
+        upstream->metrics->lapses++;
         log_warn("lost %s", upstream->last_error.message);
     }
     upstream->stream = NULL;
     upstream->retry_at = now_of(upstream) + RECONNECT_DELAY;
     lease_drop(&upstream->lease);
     list_remove(&upstream->acknowledge.link);
-    fill_fail_all(upstream, &upstream->last_error);
+    tell_of_lease(upstream);
+    upstream->handler->lost(upstream, &upstream->last_error);
 }
 
 /* Deferred, so that one acknowledgement answers a whole message of invalidations. */
@@ -48,30 +54,31 @@ static void on_acknowledge(struct task *task)
 
 static void take_control(struct upstream *upstream, const Pb__Control *control)
 {
-    struct shard *shard = upstream->shard;
     uint32_t term = upstream->lease.term;
     if (control->kind == CONTROL(GRANT)) {
         lease_granted(&upstream->lease, control->lease_ms * MILLISECOND, control->lapsed,
                       now_of(upstream));
-        shard->metrics.lapses += upstream->lease.term != term;
+        upstream->metrics->lapses += upstream->lease.term != term;
     } else if (control->kind == CONTROL(INVALIDATE) || control->kind == CONTROL(INVALIDATE_ALL)) {
         if (control->kind == CONTROL(INVALIDATE))
-            fill_invalidate(shard, control->key_hash);
+            upstream->handler->invalidate(upstream, control->key_hash);
         else
             lease_end_term(&upstream->lease);
-        shard->metrics.invalidations++;
+        upstream->metrics->invalidations++;
         upstream->applied = control->sequence;
-        loop_defer(shard->loop, &upstream->acknowledge);
+        loop_defer(upstream->loop, &upstream->acknowledge);
     }
+    tell_of_lease(upstream);
 }
 
 static void on_reply(void *context, struct wire_item *item)
 {
+    struct upstream *upstream = context;
     const Pb__ReadReply *reply = (const Pb__ReadReply *)item->message;
     if (reply->control != NULL)
-        take_control(context, reply->control);
+        take_control(upstream, reply->control);
     else
-        fill_reply(context, reply, item);
+        upstream->handler->reply(upstream, reply, item);
 }
 
 bool upstream_ready(struct upstream *upstream, struct error *error)
@@ -83,7 +90,7 @@ bool upstream_ready(struct upstream *upstream, struct error *error)
             *error = upstream->last_error;
             return false;
         }
-        upstream->stream = rpc_stream_open(upstream->shard->loop, upstream->node->address,
+        upstream->stream = rpc_stream_open(upstream->loop, upstream->node->address,
                                            METHOD_STORAGE_READ, &handler, upstream);
         renew(upstream);
     }
@@ -91,17 +98,25 @@ bool upstream_ready(struct upstream *upstream, struct error *error)
            FAIL(error, OVERLOADED, "storage node %s is not reading", upstream->node->name);
 }
 
+void upstream_send(struct upstream *upstream, Pb__ReadRequest *request, struct pending *pending)
+{
+    request->epoch = upstream->cluster->epoch;
+    pending->sent_at = now_of(upstream);
+    list_append(&upstream->pending, &pending->link);
+    rpc_stream_send(upstream->stream, &request->base, (struct span){0}, NULL);
+}
+
 static bool is_stuck(const struct upstream *upstream)
 {
-    uint64_t now = now_of(upstream), oldest = fill_oldest(upstream);
+    uint64_t now = now_of(upstream);
+    const struct pending *oldest = CONTAINER_OF(upstream->pending.next, struct pending, link);
     return (upstream->lease.asking && now - upstream->lease.asked_at > RENEWAL_TIMEOUT) ||
-           (oldest < now && now - oldest > FILL_TIMEOUT);
+           (!list_empty(&upstream->pending) && now - oldest->sent_at > REQUEST_TIMEOUT);
 }
 
 static void on_tick(struct timer *timer)
 {
     struct upstream *upstream = CONTAINER_OF(timer, struct upstream, tick);
-    struct shard *shard = upstream->shard;
     struct error error;
     if (upstream->stream != NULL && is_stuck(upstream)) {
         rpc_stream_close(upstream->stream);
@@ -109,26 +124,26 @@ static void on_tick(struct timer *timer)
     } else if (upstream_ready(upstream, &error)) {
         renew(upstream);
     }
-    uint64_t interval = MIN(shard->cluster->lease / TICKS_PER_LEASE, SECOND / 4);
-    timer_start(shard->loop, timer, now_of(upstream) + interval);
+    uint64_t interval = MIN(upstream->cluster->lease / TICKS_PER_LEASE, SECOND / 4);
+    timer_start(upstream->loop, timer, now_of(upstream) + interval);
 }
 
-void upstream_start(struct upstream *upstream, struct shard *shard,
-                    const struct storage_node_config *node)
+void upstream_start(struct upstream *upstream)
 {
-    *upstream = (struct upstream){
-        .shard = shard, .node = node, .tick.fire = on_tick, .acknowledge.run = on_acknowledge};
-    list_init(&upstream->fills);
+    upstream->tick.fire = on_tick;
+    upstream->acknowledge.run = on_acknowledge;
+    lease_drop(&upstream->lease);
+    list_init(&upstream->pending);
     on_tick(&upstream->tick);
 }
 
 void upstream_stop(struct upstream *upstream)
 {
     upstream->stopped = true;
-    timer_stop(upstream->shard->loop, &upstream->tick);
+    timer_stop(upstream->loop, &upstream->tick);
     if (upstream->stream != NULL) {
         control_request(upstream->stream, (Pb__Control){.kind = CONTROL(RELEASE)});
         rpc_stream_finish(upstream->stream);
     }
-    on_closed(upstream, &(struct error){.message = "this cache node is stopping"});
+    on_closed(upstream, &(struct error){.message = "we have left it"});
 }

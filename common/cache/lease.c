@@ -1,9 +1,11 @@
-#include "cachenode/lease.h"
+#include "common/cache/lease.h"
 
 /* The lease is cut short by one part in this many, for a clock that runs slower than the storage
  * node's. */
 #define DRIFT_DIVISOR 20
 #define RENEWALS_PER_LEASE 4
+
+static _Atomic uint32_t last_term;
 
 bool lease_ask(struct lease *lease, uint64_t now)
 {
@@ -27,10 +29,10 @@ void lease_granted(struct lease *lease, uint64_t duration, bool lapsed, uint64_t
 
 void lease_end_term(struct lease *lease)
 {
-    lease->term++;
+    lease->term = ++last_term;
 }
 
 void lease_drop(struct lease *lease)
 {
-    *lease = (struct lease){.term = lease->term + 1};
+    *lease = (struct lease){.term = ++last_term};
 }

@@ -1,0 +1,96 @@
+#include "agent/client/lookup.h"
+
+static struct entry_name name_of(const struct fetch *fetch)
+{
+    if (fetch->segment == NULL)
+        return (struct entry_name){ENTRY_OBJECT, fetch->hash, fetch->bucket, fetch->key};
+    return (struct entry_name){ENTRY_BLOCK, fetch->hash, span_of(fetch->segment, ID_SIZE),
+                               span_of(&fetch->index, sizeof fetch->index)};
+}
+
+static void clear_copy(struct local_copy *copy)
+{
+    payload_clear(&copy->head);
+    payload_clear(&copy->data);
+}
+
+static void deliver_copy(struct lookup *lookup, bool hit)
+{
+    /* The callback may free the lookup. */
+    struct local_copy copy = lookup->copy;
+    lookup->copy = (struct local_copy){0};
+    struct span head = copy.head.count > 0 ? payload_span(&copy.head, 0) : (struct span){0};
+    lookup->done(&lookup->fetch, &(struct fetched){.head = head, .data = &copy.data, .hit = hit},
+                 NULL);
+    clear_copy(&copy);
+}
+
+static void on_deliver(struct task *task)
+{
+    deliver_copy(CONTAINER_OF(task, struct lookup, deliver), true);
+}
+
+static void on_fetched(struct fetch *fetch, const struct fetched *fetched,
+                       const struct error *error)
+{
+    struct lookup *lookup = CONTAINER_OF(fetch, struct lookup, fetch);
+    if (error == NULL && !fetch->head_only) {
+        struct entry_name name = name_of(fetch);
+        local_cache_offer(lookup->client->local, &name, fetched->head, fetched->data,
+                          fetch->read_length);
+    }
+    lookup->done(fetch, fetched, error);
+}
+
+static void on_checked(struct fetch *fetch, const struct fetched *fetched,
+                       const struct error *error)
+{
+    struct lookup *lookup = CONTAINER_OF(fetch, struct lookup, fetch);
+    if (error == NULL && fetched->unchanged) {
+        deliver_copy(lookup, fetched->hit);
+        return;
+    }
+    clear_copy(&lookup->copy);
+    if (error == NULL || code_is_answer(error->code))
+        local_cache_drop(lookup->client->local, fetch->hash);
+    if (error != NULL || lookup->head_only) {
+        lookup->done(fetch, fetched, error);
+        return;
+    }
+    fetch->head_only = false;
+    fetch->known_version = (struct span){0};
+    fetch->done = on_fetched;
+    fetch_start(fetch, lookup->client);
+}
+
+void lookup_start(struct lookup *lookup, struct client *client)
+{
+    struct fetch *fetch = &lookup->fetch;
+    if (client->local == NULL) {
+        fetch_start(fetch, client);
+        return;
+    }
+    lookup->client = client;
+    lookup->done = fetch->done;
+    lookup->head_only = fetch->head_only;
+    struct entry_name name = name_of(fetch);
+    if (!local_cache_find(client->local, &name, fetch->slot, fetch->read_length, &lookup->copy)) {
+        fetch->done = on_fetched;
+        fetch_start(fetch, client);
+    } else if (lookup->copy.current) {
+        lookup->deliver.run = on_deliver;
+        loop_defer(client->loop, &lookup->deliver);
+    } else {
+        fetch->head_only = true;
+        fetch->known_version = span_of(lookup->copy.version, ID_SIZE);
+        fetch->done = on_checked;
+        fetch_start(fetch, client);
+    }
+}
+
+void lookup_cancel(struct lookup *lookup)
+{
+    fetch_cancel(&lookup->fetch);
+    list_remove(&lookup->deliver.link);
+    clear_copy(&lookup->copy);
+}

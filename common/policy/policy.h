@@ -5,6 +5,7 @@
 
 #include <stdint.h>
 
+#include "common/options/setting.h"
 #include "common/policy/cost.h"
 
 #define POLICY_DEFAULT "sacache-lru"
@@ -38,6 +39,18 @@ struct policy_request {
     uint64_t read_length; /* Of the read that the block is part of: s in cost(s). */
 };
 
+struct policy_info {
+    const char *name;
+    const char *help;
+    const struct setting *options; /* NULL if it has none. */
+};
+
+/* Each policy in turn, and then NULL. */
+const struct policy_info *policy_list(size_t position);
+
+/* Lines for --help on every policy and its options. Free them with free(). */
+char *policy_help(void);
+
 /* Says whether `spec` names a policy and valid options. */
 bool policy_check(const char *spec, struct error *error);
 
@@ -59,7 +72,8 @@ void policy_hit(struct policy *policy, const struct policy_request *request);
 bool policy_miss(struct policy *policy, const struct policy_request *request, void *value);
 
 /* The longest read for which the next miss of this id could be admitted; UINT64_MAX for any. It may
- * err on the high side, which costs a needless relay. Counts nothing. */
+ * err on the high side, which costs a needless relay. It errs low only for the short last block of
+ * a long read, by taking it for a whole one. Counts nothing. */
 uint64_t policy_admit_limit(struct policy *policy, uint64_t id);
 
 /* Drops a resident without calling `evicted`, and returns its value, or NULL if there is none. */
@@ -75,7 +89,7 @@ bool policy_adopt(struct policy *policy, const struct policy_request *request, v
 /* The sum of the residents' sizes. */
 uint64_t policy_used(const struct policy *policy);
 
-/* The bytes of index and bookkeeping that each resident costs. */
+/* The bytes of index, bookkeeping and history that each resident costs. */
 size_t policy_overhead(const struct policy *policy);
 
 #define POLICY_CURVE_MAX 96
@@ -94,6 +108,11 @@ struct policy_search {
 
 /* Returns false if the policy has no tuned parameter. */
 bool policy_search(const struct policy *policy, struct policy_search *search);
+
+/* Look-ahead tuning, an offline yardstick: searches on the requests that are about to come, and
+ * puts the result in force. From then on the policy starts no search of its own. Returns false if
+ * it is not one that searches, or has a tuner. */
+bool policy_foresee(struct policy *policy, const struct policy_request *requests, size_t count);
 
 /* The recent requests, oldest first. Free `requests` with free(). */
 struct policy_record {

@@ -1,0 +1,136 @@
+/* How to write a policy. Only common/policy and its tests include this.
+ *
+ * A policy is a file in types/ that defines a `struct policy_type`, and a line in POLICY_TYPES.
+ * types/lru.c is the smallest; types/sacache_lru.c has options, history and a tuned parameter.
+ * The core owns the index, the entries' memory, the sum of sizes, the request record and the timing
+ * of searches. A type only orders the residents and decides. It draws on parts/:
+ *
+ *   queue.h    LRU and FIFO lists            sampler.h  random residents
+ *   history.h  notes on ids not resident     stretch.h  an array that grows without pausing
+ *   benefit.h  cost(s) and v(s)
+ *
+ * and on tuning/search.h for shadow replays. Shadows are ordinary instances of the type. */
+#pragma once
+
+#include "common/base/random.h"
+#include "common/policy/parts/index.h"
+#include "common/policy/policy.h"
+
+/* In the order of --help. X(name) stands for `const struct policy_type name_type`. */
+#define POLICY_TYPES(X) \
+    X(sacache_lru)      \
+    X(lru)
+
+#define POLICY_OPTIONS_MAX 96
+#define POLICY_TUNED_MAX 4
+
+/* What an instance is made from. It is plain data, which the search copies to make shadows. */
+struct policy_setup {
+    const struct policy_type *type;
+    uint64_t capacity;
+    struct cost_model cost;
+    enum policy_objective objective;
+    uint64_t seed;
+    _Alignas(8) char options[POLICY_OPTIONS_MAX]; /* The type's struct; see policy_options(). */
+
+    /* Filled by the type's configure(). */
+    const char *parameter;          /* The name of tuned[0] for stats, or NULL if there is none. */
+    bool searches;                  /* Whether to call the type's search(). */
+    double tuned[POLICY_TUNED_MAX]; /* In force. A type that adapts by itself may write them. */
+};
+
+/* The first member of a type's own state. */
+struct policy {
+    struct policy_setup setup;
+    uint64_t used;
+    struct index index; /* index.count is the number of residents. */
+    struct rng rng;
+    double sample_rate; /* Under 1 in a shadow that sees only that fraction of the ids. */
+
+    /* The core's own. */
+    bool filled;           /* Some miss has found no room. */
+    struct tuning *tuning; /* NULL if no record is kept. */
+    void (*evicted)(void *context, void *value);
+    void *context;
+};
+
+struct search;
+
+/* Functions marked "optional" may be NULL. */
+struct policy_type {
+    struct policy_info info; /* The options fill setup.options, zeroed first. No SETTING_TEXT. */
+    size_t state_size;       /* Of the struct that starts with struct policy. */
+    size_t entry_size;       /* Of the struct that starts with struct entry. */
+    size_t extra_overhead;   /* Bytes a resident in samplers, heaps, sketches and history. */
+
+    /* Optional. Checks the options against each other, and fills the last part of the setup. It is
+     * not called for shadows. It must not allocate: policy_check() calls it too. */
+    bool (*configure)(struct policy_setup *setup, struct error *error);
+
+    /* The state comes zeroed. fini is optional, and frees no entry. */
+    void (*init)(struct policy *policy);
+    void (*fini)(struct policy *policy);
+
+    void (*hit)(struct policy *policy, struct entry *entry, const struct policy_request *request);
+
+    /* Counts the miss. Then, only if `value` is not NULL, it may admit with policy_evict() and
+     * policy_insert(), and says whether the id is resident. `value` is NULL too for a block larger
+     * than the cache. On return, used <= capacity. Sizes may be 0. */
+    bool (*miss)(struct policy *policy, const struct policy_request *request, void *value);
+
+    /* Optional; see policy_admit_limit(). The core allows for free room and for the capacity. */
+    uint64_t (*admit_limit)(struct policy *policy, uint64_t id);
+
+    /* Takes in an entry that policy_adopt() has just inserted. */
+    void (*adopt)(struct policy *policy, struct entry *entry, const struct policy_request *request);
+
+    /* The least valuable resident. There is at least one. */
+    struct entry *(*victim)(struct policy *policy);
+
+    /* Takes an entry out of the type's structures. The core calls it before it frees one. */
+    void (*unlink)(struct policy *policy, struct entry *entry);
+
+    /* Optional. Chooses search->setup.tuned, perhaps on another thread: see tuning/search.h. */
+    void (*search)(struct search *search);
+
+    /* Optional. Frees search->memory, if that is not NULL. */
+    void (*forget)(void *memory);
+
+    /* Optional. Called after init, and whenever a search has changed setup.tuned. */
+    void (*retune)(struct policy *policy);
+};
+
+#define AS_DECLARATION(name) extern const struct policy_type name##_type;
+POLICY_TYPES(AS_DECLARATION)
+#undef AS_DECLARATION
+
+static inline const void *policy_options(const struct policy_setup *setup)
+{
+    return setup->options;
+}
+
+static inline bool policy_fits(const struct policy *policy, uint64_t size)
+{
+    return policy->used + size <= policy->setup.capacity;
+}
+
+/* Makes a resident, zeroed past the fields of the request, and in none of the type's structures.
+ * It does not check for room. */
+struct entry *policy_insert(struct policy *policy, const struct policy_request *request,
+                            void *value);
+
+/* Unlinks and frees a resident, and tells the owner. To take back the entry that this very miss
+ * inserted, use policy_remove(), which does not tell. */
+void policy_evict(struct policy *policy, struct entry *entry);
+
+/* Evicts the type's victims until `size`, which is at most the capacity, fits. */
+void policy_make_room(struct policy *policy, uint64_t size);
+
+/* Fills the type, the options and what configure() gives. The rest of `setup` is filled already. */
+bool policy_parse(const char *spec, struct policy_setup *setup, struct error *error);
+
+/* An instance with no record, no search and no owner to tell, such as a shadow. */
+struct policy *policy_instance(const struct policy_setup *setup, double sample_rate);
+
+/* Serves a request in such an instance, and returns whether it hit. */
+bool policy_replay(struct policy *policy, const struct policy_request *request);

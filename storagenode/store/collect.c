@@ -158,9 +158,9 @@ void collect_make_room(struct store *store, uint64_t bytes, int64_t now_ms)
 
 bool collect_keep_pace(struct txn *txn, uint64_t bytes)
 {
-    /* What is freed now is reusable two commits later. */
+    /* Waiting until the file is full would turn every burst that grows it into more garbage. */
     if (!is_piled_up(&txn->totals) || txn->store->collection_failing ||
-        space_reusable(txn) > 2 * bytes + MIB)
+        space_reusable(txn) > txn->totals.garbage_bytes + bytes)
         return true;
     struct sweep sweep = {0, STAGED_MS, bytes + bytes / 2, STEP_CHANGES};
     return run_sweep(txn, sweep) != LOOKUP_FAILED;

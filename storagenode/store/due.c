@@ -40,3 +40,10 @@ enum lookup due_first(struct txn *txn, enum due_kind kind, struct due *due)
     }
     return lookup;
 }
+
+bool due_take(struct txn *txn, const struct due *due)
+{
+    struct fields key;
+    due_key(&key, due->kind, due->since_ms, fields_span(&due->subject));
+    return txn_delete_found(txn, TABLE_DUE, fields_span(&key));
+}

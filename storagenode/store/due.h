@@ -25,3 +25,6 @@ bool due_remove(struct txn *txn, enum due_kind kind, int64_t since_ms, struct sp
 
 /* Finds what has waited longest. Drops damaged entries on the way. */
 enum lookup due_first(struct txn *txn, enum due_kind kind, struct due *due);
+
+/* Removes what due_first() found. */
+bool due_take(struct txn *txn, const struct due *due);

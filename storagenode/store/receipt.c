@@ -38,6 +38,8 @@ enum lookup receipt_find(struct txn *txn, struct write_name name, Pb__StoreReply
         if (span_equal(record.key, fields_span(&key)))
             return lookup == LOOKUP_FOUND ? replay(txn, record.value, reply) : lookup;
         uint64_t next = take_number(&record.key, 8);
+        if (next < period || next == UINT64_MAX)
+            return LOOKUP_MISSING; /* Only damage gives these. */
         period = next > period ? next : period + 1;
     }
 }
@@ -69,5 +71,5 @@ enum lookup receipt_expire(struct txn *txn)
     struct span key = record.key;
     if ((int64_t)take_number(&key, 8) > txn->now_ms - RECEIPT_LIFE_MS)
         return LOOKUP_MISSING;
-    return txn_delete(txn, TABLE_RECEIPTS, record.key) ? LOOKUP_FOUND : LOOKUP_FAILED;
+    return txn_delete_found(txn, TABLE_RECEIPTS, record.key) ? LOOKUP_FOUND : LOOKUP_FAILED;
 }

@@ -172,6 +172,8 @@ bool request_check(const struct store_job *job, struct error *error)
 {
     const Pb__StoreRequest *request = job->request;
     Pb__StoreRequest__OpCase op = request->op_case;
+    if (op == PB__STORE_REQUEST__OP__NOT_SET)
+        return FAIL(error, INVALID, "the request has no operation that this node knows");
     if (request->write_id.len > 0 && !check_id(request->write_id, "a write id", error))
         return false;
     if (job->data.size > 0 && op != PB__STORE_REQUEST__OP_STAGE &&
@@ -179,8 +181,6 @@ bool request_check(const struct store_job *job, struct error *error)
         return FAIL(error, INVALID, "only stage, put and put_part carry data");
 
     switch (op) {
-    case PB__STORE_REQUEST__OP__NOT_SET:
-        return FAIL(error, INVALID, "the request has no operation that this node knows");
     case PB__STORE_REQUEST__OP_LIST_BUCKETS:
         return request->bucket.len == 0 || bucket_check(request->bucket, error);
     case PB__STORE_REQUEST__OP_CREATE_BUCKET:

@@ -220,7 +220,7 @@ static enum lookup delete_first_block(struct txn *txn, struct span key)
         return txn_drop_damaged(txn, TABLE_SEGMENTS, block.key) ? LOOKUP_FOUND : LOOKUP_FAILED;
     struct extent extent = take_extent(&block.value);
     total_subtract(&txn->totals.garbage_bytes, extent.size);
-    bool deleted = txn_delete(txn, TABLE_SEGMENTS, block.key) && extent_delete(txn, extent);
+    bool deleted = txn_delete_found(txn, TABLE_SEGMENTS, block.key) && extent_delete(txn, extent);
     return deleted ? LOOKUP_FOUND : LOOKUP_FAILED;
 }
 
@@ -230,7 +230,7 @@ bool segment_collect(struct txn *txn, const struct due *due, uint64_t release_ma
     struct segment segment;
     if (load(txn, key, &segment) == LOOKUP_FAILED && !txn_forgive_damage(txn))
         return false;
-    if (!due_remove(txn, due->kind, due->since_ms, key))
+    if (!due_take(txn, due))
         return false;
     if (due->kind == DUE_STAGED)
         txn->totals.garbage_bytes += segment.size;

@@ -10,6 +10,9 @@
 
 #define RESERVE_MIN (1 * MIB)
 #define RESERVE_MAX (64 * MIB)
+/* A delete first adds receipts and a queue entry, which may outweigh a tiny object. */
+#define DELETE_BYTES 320
+#define DELETES_RESERVE_MAX (256 * MIB)
 #define TXN_CHANGES_MAX 8192
 
 uint64_t space_map_size(const struct store *store)
@@ -89,7 +92,8 @@ static bool allocate(struct txn *txn, uint64_t size)
 bool space_claim(struct txn *txn, uint64_t bytes)
 {
     uint64_t size = occupied(txn) + bytes;
-    size += MIN(MAX(size / 8, RESERVE_MIN), RESERVE_MAX);
+    size += MIN(MAX(size / 8, RESERVE_MIN), RESERVE_MAX) +
+            MIN(txn->totals.objects * DELETE_BYTES, DELETES_RESERVE_MAX);
     if (txn->store->max_size != 0 && size > txn->store->max_size)
         return FAIL(txn->error, NO_SPACE, "the store is full: its limit is %" PRIu64 " bytes",
                     txn->store->max_size);

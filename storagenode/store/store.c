@@ -12,6 +12,7 @@
 #include "common/base/clock.h"
 #include "storagenode/store/meta.h"
 #include "storagenode/store/space.h"
+#include "storagenode/store/truncation.h"
 
 #define READERS_MAX 1024
 
@@ -104,8 +105,8 @@ static bool inspect(struct store *store, const struct store_config *config, bool
     if (good && info.me_last_txnid > 0) {
         *is_new = false;
         good = txn_check(&txn, mdb_txn_begin(store->env, NULL, MDB_RDONLY, &txn.mdb)) &&
-               open_table(&txn, TABLE_META, 0) && meta_check(&txn, config) &&
-               open_tables(&txn, 0) && meta_load(&txn);
+               truncation_check(&txn, (uint64_t)file.st_size) && open_table(&txn, TABLE_META, 0) &&
+               meta_check(&txn, config) && open_tables(&txn, 0) && meta_load(&txn);
         store->totals = txn.totals;
         txn_abort(&txn);
     }

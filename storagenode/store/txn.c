@@ -233,11 +233,14 @@ uint64_t txn_count(struct txn *txn, enum store_table table)
     return stat.ms_entries;
 }
 
-bool txn_drop_damaged(struct txn *txn, enum store_table table, struct span key)
+bool txn_delete_found(struct txn *txn, enum store_table table, struct span key)
 {
     uint64_t before = txn_count(txn, table);
-    if (!txn_forgive_damage(txn) || !txn_delete(txn, table, key))
-        return false;
-    /* A damaged key may be out of order, where deleting cannot find it. */
-    return txn_count(txn, table) < before || txn_check(txn, MDB_CORRUPTED);
+    return txn_delete(txn, table, key) &&
+           (txn_count(txn, table) < before || txn_check(txn, MDB_CORRUPTED));
+}
+
+bool txn_drop_damaged(struct txn *txn, enum store_table table, struct span key)
+{
+    return txn_forgive_damage(txn) && txn_delete_found(txn, table, key);
 }

@@ -108,6 +108,10 @@ bool txn_put(struct txn *txn, enum store_table table, struct span key, struct sp
 /* A missing key is no failure. */
 bool txn_delete(struct txn *txn, enum store_table table, struct span key);
 
+/* Deletes what txn_seek() found, or fails. Damage can leave keys out of order, where a seek finds
+ * them and a delete does not, and a loop over them would never end. */
+bool txn_delete_found(struct txn *txn, enum store_table table, struct span key);
+
 /* Unpacks a stored message into the arena. Returns NULL if it is malformed. */
 void *txn_unpack(struct txn *txn, const ProtobufCMessageDescriptor *type, struct span bytes);
 

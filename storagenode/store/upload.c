@@ -147,7 +147,7 @@ static bool release_parts(struct txn *txn, struct span of_upload)
         if (lookup == LOOKUP_FAILED || decode_part(txn, record.value, &part) == LOOKUP_FAILED) {
             if (!txn_drop_damaged(txn, TABLE_PARTS, record.key))
                 return false;
-        } else if (!txn_delete(txn, TABLE_PARTS, record.key) ||
+        } else if (!txn_delete_found(txn, TABLE_PARTS, record.key) ||
                    !segment_release(txn, slot, part.stored->segment, DUE_DEAD)) {
             return false;
         }
@@ -350,7 +350,7 @@ bool upload_list_key(struct txn *txn, struct store_job *job, size_t limit, uint6
 bool upload_collect(struct txn *txn, const struct due *due)
 {
     struct record record = {.key = fields_span(&due->subject)};
-    if (!due_remove(txn, due->kind, due->since_ms, record.key))
+    if (!due_take(txn, due))
         return false;
     enum lookup lookup = txn_get(txn, TABLE_UPLOADS, record.key, &record.value);
     if (lookup == LOOKUP_FOUND) {
@@ -369,8 +369,7 @@ bool upload_collect_bucket(struct txn *txn, const struct due *due)
     enum lookup lookup = names_seek(txn, names, NO_BYTES, &name, &owner);
     /* Uploads that damage hides from this walk are left to expire. */
     if (lookup != LOOKUP_FOUND)
-        return (lookup == LOOKUP_MISSING || txn_forgive_damage(txn)) &&
-               due_remove(txn, due->kind, due->since_ms, fields_span(&due->subject));
+        return (lookup == LOOKUP_MISSING || txn_forgive_damage(txn)) && due_take(txn, due);
     struct fields from = {0};
     struct upload upload;
     add_bytes(&from, take_bytes(&owner, OWNER_SIZE));

@@ -19,6 +19,11 @@
 /* In the order of --help. X(name) stands for `const struct policy_type name_type`. */
 #define POLICY_TYPES(X) \
     X(sacache_lru)      \
+    X(adaptsize)        \
+    X(tinylfu)          \
+    X(wtinylfu)         \
+    X(frd)              \
+    X(gdsf)             \
     X(lru)
 
 #define POLICY_OPTIONS_MAX 96

@@ -12,6 +12,7 @@ struct search {
     size_t residents;
 
     struct policy_record record; /* Not empty. */
+    bool foreseen;               /* The record is of the requests to come; see policy_foresee(). */
     void *memory; /* The type's own, kept from one search to the next. At first NULL. */
 
     struct policy_search report;

@@ -112,7 +112,7 @@ bool policy_foresee(struct policy *policy, const struct policy_request *requests
     struct tuning *tuning = policy->tuning;
     if (!policy->setup.searches || tuning->tuner != NULL)
         return false;
-    tuning->foreseeing = true;
+    tuning->foreseeing = tuning->search.foreseen = true;
     prepare(policy);
     tuning->search.record = (struct policy_record){
         .sample_rate = 1, .count = count, .requests = (struct policy_request *)requests};

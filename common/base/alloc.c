@@ -6,6 +6,11 @@
 
 #ifdef SACACHE_JEMALLOC
 #include <jemalloc/jemalloc.h>
+
+/* Freed network buffers merge into large runs. By default jemalloc will not split a run that is 64
+ * times the size of a request, and returns those over 8 MiB to the kernel at once, so every block
+ * that arrived would be copied into fresh pages, at a fault each. */
+const char *malloc_conf = "lg_extent_max_active_fit:30,oversize_threshold:0";
 #endif
 
 static void *checked(void *memory)

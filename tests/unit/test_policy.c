@@ -74,15 +74,37 @@ static void keeps_its_books(const char *spec, uint64_t capacity, uint64_t larges
     policy_free(owner.policy);
 }
 
-static void check_choices(const char *name, const struct setting *option,
+/* Checks `spec` with every combination of the choices from `option` on. */
+static void check_choices(const char *spec, const struct setting *option,
                           void (*check)(const char *spec))
 {
+    while (option != NULL && option->name != NULL && option->type != SETTING_CHOICE)
+        option++;
+    if (option == NULL || option->name == NULL) {
+        check(spec);
+        return;
+    }
     for (const char *word = option->value; *word != '\0';) {
         int length = (int)strcspn(word, "|");
-        char spec[128];
-        snprintf(spec, sizeof spec, "%s:%s=%.*s", name, option->name, length, word);
-        check(spec);
+        char longer[256];
+        snprintf(longer, sizeof longer, "%s:%s=%.*s", spec, option->name, length, word);
+        check_choices(longer, option + 1, check);
         word += length + (word[length] == '|');
+    }
+}
+
+/* Checks a number at each of its bounds, and a flag both ways. */
+static void check_extremes(const char *name, const struct setting *option,
+                           void (*check)(const char *spec))
+{
+    bool flag = option->type == SETTING_FLAG;
+    const char *values[] = {flag ? "no" : option->min, flag ? "yes" : option->max};
+    for (size_t i = 0; i < ARRAY_LEN(values); i++) {
+        if (values[i] == NULL)
+            continue;
+        char spec[128];
+        snprintf(spec, sizeof spec, "%s:%s=%s", name, option->name, values[i]);
+        check(spec);
     }
 }
 
@@ -90,11 +112,9 @@ static void check_each_spec(void (*check)(const char *spec))
 {
     const struct policy_info *info;
     for (size_t i = 0; (info = policy_list(i)) != NULL; i++) {
-        check(info->name);
-        for (const struct setting *option = info->options; option && option->name; option++) {
-            if (option->type == SETTING_CHOICE)
-                check_choices(info->name, option, check);
-        }
+        check_choices(info->name, info->options, check);
+        for (const struct setting *option = info->options; option && option->name; option++)
+            check_extremes(info->name, option, check);
     }
 }
 

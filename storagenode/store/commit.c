@@ -17,16 +17,16 @@ static const struct operation {
     bool grows;
     bool has_receipt; /* If not, it is harmless to repeat, or its object remembers it. */
 } operations[] = {
-    [OP(STAGE)] = {store_op_stage, .grows = true},
-    [OP(PUT)] = {store_op_put, .grows = true},
-    [OP(DELETE)] = {store_op_delete, .has_receipt = true},
-    [OP(CREATE_BUCKET)] = {store_op_create_bucket, .grows = true, .has_receipt = true},
-    [OP(SEAL_BUCKET)] = {store_op_seal_bucket},
-    [OP(DELETE_BUCKET)] = {store_op_delete_bucket, .has_receipt = true},
-    [OP(CREATE_UPLOAD)] = {store_op_create_upload, .grows = true, .has_receipt = true},
-    [OP(PUT_PART)] = {store_op_put_part, .grows = true, .has_receipt = true},
-    [OP(COMPLETE_UPLOAD)] = {store_op_complete_upload, .grows = true},
-    [OP(ABORT_UPLOAD)] = {store_op_abort_upload, .has_receipt = true},
+    [OP(STAGE)] = {.apply = store_op_stage, .grows = true},
+    [OP(PUT)] = {.apply = store_op_put, .grows = true},
+    [OP(DELETE)] = {.apply = store_op_delete, .has_receipt = true},
+    [OP(CREATE_BUCKET)] = {.apply = store_op_create_bucket, .grows = true, .has_receipt = true},
+    [OP(SEAL_BUCKET)] = {.apply = store_op_seal_bucket},
+    [OP(DELETE_BUCKET)] = {.apply = store_op_delete_bucket, .has_receipt = true},
+    [OP(CREATE_UPLOAD)] = {.apply = store_op_create_upload, .grows = true, .has_receipt = true},
+    [OP(PUT_PART)] = {.apply = store_op_put_part, .grows = true, .has_receipt = true},
+    [OP(COMPLETE_UPLOAD)] = {.apply = store_op_complete_upload, .grows = true},
+    [OP(ABORT_UPLOAD)] = {.apply = store_op_abort_upload, .has_receipt = true},
 };
 
 static const struct operation *operation_of(const struct store_job *job)

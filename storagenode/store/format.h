@@ -68,6 +68,16 @@ static inline struct span fields_span(const struct fields *fields)
     return span_of(fields->bytes, fields->len);
 }
 
+/* Makes the key of a segment's block, or of an upload's part. */
+static inline struct span numbered_key(struct fields *key, struct span parent, uint64_t number,
+                                       size_t width)
+{
+    key->len = 0;
+    add_bytes(key, parent);
+    add_number(key, number, width);
+    return fields_span(key);
+}
+
 /* These two consume the start of `rest`, and never read past its end. */
 static inline struct span take_bytes(struct span *rest, size_t size)
 {

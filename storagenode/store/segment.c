@@ -32,10 +32,7 @@ static struct span segment_key(struct fields *key, uint32_t slot, struct span id
 /* A block's record follows its segment's, so the two usually share a page. */
 static struct span block_key(struct fields *key, struct span of_segment, uint32_t index)
 {
-    key->len = 0;
-    add_bytes(key, of_segment);
-    add_number(key, index, 4);
-    return fields_span(key);
+    return numbered_key(key, of_segment, index, 4);
 }
 
 static enum lookup load(struct txn *txn, struct span key, struct segment *segment)

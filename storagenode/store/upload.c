@@ -95,10 +95,7 @@ static enum lookup next_upload(struct txn *txn, struct fields *from, uint64_t bu
 
 static struct span part_key(struct fields *key, struct span of_upload, uint64_t number)
 {
-    key->len = 0;
-    add_bytes(key, of_upload);
-    add_number(key, number, 2);
-    return fields_span(key);
+    return numbered_key(key, of_upload, number, 2);
 }
 
 static enum lookup decode_part(struct txn *txn, struct span value, struct part *part)

@@ -135,15 +135,15 @@ TEST(a_commit_that_the_disk_refuses_fails_only_the_jobs_that_do_not_fit)
 TEST(bursts_of_writes_do_not_ratchet_the_file_up)
 {
     struct bed *bed = bed_start(0);
-    for (uint64_t seed = 0; seed < 200; bed_forget(bed)) {
-        struct store_job *jobs[4];
+    for (uint64_t seed = 0; seed < 400; bed_forget(bed)) {
+        struct store_job *jobs[6];
         for (size_t i = 0; i < ARRAY_LEN(jobs); i++, seed++)
             jobs[i] = bed_put(bed, bed_id(bed, i), seed, MIB);
         store_commit(bed->store, jobs, ARRAY_LEN(jobs), bed->now_ms);
-        for (size_t i = 0; i < 4; i++, seed++)
+        for (size_t i = 0; i < 40; i++, seed++)
             EXPECT(bed, bed_put(bed, KEY, seed, MIB / 4), OK);
     }
-    assert_in_range(bed_file_size(bed), 4 * MIB, 40 * MIB);
+    assert_in_range(bed_file_size(bed), 6 * MIB, 44 * MIB);
     bed_free(bed);
 }
 

@@ -1,7 +1,9 @@
 /* gRPC's settings, and the plumbing that calls of every kind share. */
 #include <assert.h>
+#include <dlfcn.h>
 #include <grpc/byte_buffer.h>
 #include <grpc/grpc_security.h>
+#include <stdio.h>
 #include <sys/resource.h>
 #if __has_include(<grpc/credentials.h>)
 #include <grpc/credentials.h>
@@ -47,8 +49,24 @@ const grpc_channel_args *rpc_channel_args(void)
     return &args;
 }
 
+/* Debian builds Abseil for debugging, so every lock inside gRPC updates a graph of lock order,
+ * under one global spinlock. The switch is a C++ function whose name holds the package's ABI
+ * number. */
+static void stop_deadlock_detection(void)
+{
+    for (int abi = 1; abi <= 9; abi++) {
+        char name[128];
+        snprintf(name, sizeof name,
+                 "_ZN4absl7debian%d29SetMutexDeadlockDetectionModeENS0_15OnDeadlockCycleE", abi);
+        void (*set_mode)(int mode) = (void (*)(int))dlsym(RTLD_DEFAULT, name);
+        if (set_mode != NULL)
+            set_mode(0);
+    }
+}
+
 void rpc_init(void)
 {
+    stop_deadlock_detection();
     /* One EMFILE stops a gRPC listener for good. */
     struct rlimit files;
     if (getrlimit(RLIMIT_NOFILE, &files) == 0) {

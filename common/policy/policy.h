@@ -8,7 +8,7 @@
 #include "common/options/setting.h"
 #include "common/policy/cost.h"
 
-#define POLICY_DEFAULT "sacache-lru"
+#define POLICY_DEFAULT "sacache"
 #define POLICY_OBJECTIVES "bandwidth|hit-ratio|byte-hit-ratio"
 
 enum policy_objective {

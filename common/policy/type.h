@@ -7,7 +7,7 @@
  *
  *   queue.h    LRU and FIFO lists            sampler.h  random residents
  *   history.h  notes on ids not resident     stretch.h  an array that grows without pausing
- *   benefit.h  cost(s) and v(s)
+ *   benefit.h  cost(s) and v(s)              ladder.h   residents by rank, in constant time
  *
  * and on tuning/search.h for shadow replays. Shadows are ordinary instances of the type. */
 #pragma once
@@ -18,6 +18,7 @@
 
 /* In the order of --help. X(name) stands for `const struct policy_type name_type`. */
 #define POLICY_TYPES(X) \
+    X(sacache)          \
     X(sacache_lru)      \
     X(adaptsize)        \
     X(tinylfu)          \

@@ -32,6 +32,12 @@ static double objective_of(const struct policy_setup *setup, const struct tally 
     return whole > 0 ? part / whole : 0;
 }
 
+static double gain_of(const struct policy_setup *setup, const struct tally *tally)
+{
+    struct benefit benefit = benefit_of(&setup->cost, setup->objective);
+    return tally->reads * benefit.fixed + tally->bytes * benefit.per_byte;
+}
+
 double search_replay(struct search *search, const double tuned[POLICY_TUNED_MAX])
 {
     const struct policy_record *record = &search->record;
@@ -52,6 +58,10 @@ double search_replay(struct search *search, const double tuned[POLICY_TUNED_MAX]
         }
     }
     policy_free(shadow);
+
+    double gain = gain_of(&setup, &tallies[true]);
+    search->gained = gain > 0 ? gain / (gain + gain_of(&setup, &tallies[false])) : 0;
+    search->reads = tallies[true].reads + tallies[false].reads;
     return objective_of(&setup, &tallies[true], &tallies[false]);
 }
 
@@ -72,7 +82,8 @@ void search_greedy(struct search *search, size_t which, double low, double high,
     /* Every round's points lie on the lattice of the last, so half of them are known already. */
     int stride = 1 << (rounds - 1), last = (points - 1) * stride, best = -1;
     bool *tried = xcalloc(last + 1, sizeof *tried);
-    double tuned[POLICY_TUNED_MAX], best_value = high, best_score = -1, worst_score = INFINITY;
+    double tuned[POLICY_TUNED_MAX], best_value = high, best_score = -INFINITY,
+                                    worst_score = INFINITY;
     memcpy(tuned, search->setup.tuned, sizeof tuned);
 
     for (int start = 0; stride > 0; stride /= 2, start = best - points / 2 * stride) {
@@ -84,6 +95,8 @@ void search_greedy(struct search *search, size_t which, double low, double high,
             double score = search_replay(search, tuned);
             if (which == 0)
                 search_plot(search, tuned[which], score);
+            if (search->judge != NULL)
+                score = search->judge(search, tuned);
             worst_score = fmin(worst_score, score);
             if (score > best_score || (score == best_score && at > best)) {
                 best = at;
@@ -96,6 +109,7 @@ void search_greedy(struct search *search, size_t which, double low, double high,
     }
     if (best_score > worst_score)
         search->setup.tuned[which] = best_value;
+    search->merit = best_score;
     free(tried);
 }
 

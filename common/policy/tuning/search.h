@@ -15,6 +15,14 @@ struct search {
     bool foreseen;               /* The record is of the requests to come; see policy_foresee(). */
     void *memory; /* The type's own, kept from one search to the next. At first NULL. */
 
+    /* Of the last replay: the reads that were scored, and the share of their gain that hit. */
+    double reads, gained;
+
+    /* Optional. Called after a replay, it gives the merit that search_greedy() goes by in place of
+     * the objective. `merit` is the best that the last search_greedy() found. */
+    double (*judge)(const struct search *search, const double tuned[POLICY_TUNED_MAX]);
+    double merit;
+
     struct policy_search report;
     atomic_bool cancelled; /* Nobody wants the result. A long computation should look. */
 };

@@ -1,0 +1,153 @@
+/* What policies cost: processor time a request beside lru's, the time of a search over a full
+ * record, and the tuner's share of a core under requests at full speed. */
+#include <stdio.h>
+
+#include "common/base/alloc.h"
+#include "common/base/clock.h"
+#include "common/options/cli.h"
+#include "common/policy/tuning/record.h"
+#include "tests/unit/policy_fixture.h"
+
+#define ROUNDS 5
+
+struct options {
+    uint64_t requests, duration;
+};
+
+static const struct setting settings[] = {
+    {"requests", SETTING_COUNT, offsetof(struct options, requests), "N", "2000000",
+     "Requests in each workload", "250000", "100000000"},
+    {"duration", SETTING_DURATION, offsetof(struct options, duration), "TIME", "60s",
+     "How long to watch the tuner; 0 skips it", NULL, "1h"},
+    {0},
+};
+
+static const struct cli cli = {
+    .name = "bench_policy",
+    .arguments = "[POLICY...]",
+    .summary = "Measures the processor time of cache policies, beside that of lru.",
+    .examples = "bench_policy\nbench_policy --duration 0 gdsf wtinylfu\n",
+    .max_arguments = 32,
+};
+
+static const struct workload {
+    const char *name;
+    struct population population;
+    uint64_t capacity;
+} workloads[] = {
+    {"mixed sizes, small cache", {0, 1000000, 0.9, 256, MIB}, 128 * MIB},
+    {"mixed sizes, large cache", {0, 4000000, 0.9, 256, MIB}, 16 * GIB},
+    {"equal sizes, mostly misses", {0, 4000000, 0.6, 4096, 4096}, 64 * MIB},
+    {"equal sizes, mostly hits", {0, 100000, 1.1, 4096, 4096}, 256 * MIB},
+};
+
+static struct policy_request *generate(const struct workload *workload, size_t count)
+{
+    struct policy_request *requests = xcalloc(count, sizeof *requests);
+    struct rng rng = {1};
+    for (size_t i = 0; i < count; i++)
+        requests[i] = population_draw(&workload->population, &rng);
+    return requests;
+}
+
+/* As in a live node: with a record, and with searches on the tuner's thread. */
+static struct policy *live_policy(const char *spec, uint64_t capacity, struct tuner *tuner)
+{
+    struct policy_config config = policy_test_config(spec, capacity);
+    config.tuner = tuner;
+    return policy_test_from(config);
+}
+
+static double serve(struct policy *policy, const struct policy_request *requests, size_t count)
+{
+    uint64_t start = clock_read(CLOCK_THREAD_CPUTIME_ID);
+    for (size_t i = 0; i < count; i++)
+        policy_test_serve(policy, requests[i]);
+    return (double)(clock_read(CLOCK_THREAD_CPUTIME_ID) - start);
+}
+
+/* The two take turns at the same requests, so that noise falls on both. The first turn warms. */
+static void compare(const char *spec, const struct workload *workload, size_t count)
+{
+    struct policy_request *requests = generate(workload, count);
+    struct tuner *tuner = tuner_start();
+    struct policy *lru = live_policy("lru", workload->capacity, tuner);
+    struct policy *other = live_policy(spec, workload->capacity, tuner);
+    size_t turn = count / ROUNDS;
+    double lru_time = 0, other_time = 0;
+    for (size_t round = 0; round < ROUNDS; round++) {
+        lru_time += serve(lru, requests + round * turn, turn) * (round > 0);
+        other_time += serve(other, requests + round * turn, turn) * (round > 0);
+    }
+    policy_free(lru);
+    policy_free(other);
+    tuner_stop(tuner);
+    double timed = (double)(turn * (ROUNDS - 1));
+    printf("  %-28s %6.1f ns a request, lru %6.1f: %.2f times", workload->name, other_time / timed,
+           lru_time / timed, other_time / lru_time);
+
+    /* Only a policy that searches can foresee. */
+    struct policy *policy = policy_test_new(spec, MIN(workload->capacity, 128 * MIB));
+    struct policy_search search;
+    if (policy_foresee(policy, requests, RECORD_MAX) && policy_search(policy, &search))
+        printf("; search of %d: %.2f s", RECORD_MAX, search.seconds);
+    putchar('\n');
+    policy_free(policy);
+    free(requests);
+}
+
+static uint64_t other_threads_time(void)
+{
+    uint64_t own = clock_read(CLOCK_THREAD_CPUTIME_ID);
+    return clock_read(CLOCK_PROCESS_CPUTIME_ID) - own;
+}
+
+/* Measures from the end of one search to the end of another, once the start-up burst is spent. */
+static void watch_tuner(const char *spec, const struct options *options)
+{
+    struct policy_request *requests = generate(&workloads[0], options->requests);
+    struct tuner *tuner = tuner_start();
+    struct policy *policy = live_policy(spec, workloads[0].capacity, tuner);
+    struct mark {
+        uint64_t time, used, searches;
+    } first = {0}, last = {0};
+    uint64_t start = clock_now();
+    for (size_t i = 0; clock_now() - start < options->duration;
+         i = (i + 1000) % (options->requests - 1000)) {
+        serve(policy, requests + i, 1000);
+        struct policy_search search;
+        if (!policy_search(policy, &search))
+            break;
+        if (search.count == last.searches)
+            continue;
+        last = (struct mark){clock_now(), other_threads_time(), search.count};
+        if (first.searches == 0 && last.time - start > options->duration / 4)
+            first = last;
+    }
+    if (first.searches > 0 && last.searches > first.searches)
+        printf("  the tuner took %.1f%% of a core\n",
+               100.0 * (double)(last.used - first.used) / (double)(last.time - first.time));
+    else
+        puts("  too few searches to measure the tuner");
+    policy_free(policy);
+    tuner_stop(tuner);
+    free(requests);
+}
+
+int main(int argc, char **argv)
+{
+    struct options options;
+    int count = cli_parse(&cli, (struct cli_group[]){{settings, &options}, {0}}, argc, argv);
+    char *defaults[] = {"sacache", "sacache-lru", NULL};
+    for (char **spec = count > 0 ? argv : defaults; *spec != NULL; spec++) {
+        struct error error;
+        if (!policy_check(*spec, &error))
+            cli_usage_error(&cli, "%s", error.message);
+        puts(*spec);
+        for (size_t i = 0; i < ARRAY_LEN(workloads); i++)
+            compare(*spec, &workloads[i], options.requests);
+        if (options.duration > 0)
+            watch_tuner(*spec, &options);
+    }
+    return EXIT_SUCCESS;
+}

@@ -8,14 +8,14 @@
 #include "common/policy/tuning/record.h"
 #include "tests/unit/policy_fixture.h"
 
-#define ROUNDS 5
+#define ROUNDS 10
 
 struct options {
     uint64_t requests, duration;
 };
 
 static const struct setting settings[] = {
-    {"requests", SETTING_COUNT, offsetof(struct options, requests), "N", "2000000",
+    {"requests", SETTING_COUNT, offsetof(struct options, requests), "N", "8000000",
      "Requests in each workload", "250000", "100000000"},
     {"duration", SETTING_DURATION, offsetof(struct options, duration), "TIME", "60s",
      "How long to watch the tuner; 0 skips it", NULL, "1h"},
@@ -66,7 +66,7 @@ static double serve(struct policy *policy, const struct policy_request *requests
     return (double)(clock_read(CLOCK_THREAD_CPUTIME_ID) - start);
 }
 
-/* The two take turns at the same requests, so that noise falls on both. The first turn warms. */
+/* The two take turns at the same requests, so that noise falls on both. The first half warms. */
 static void compare(const char *spec, const struct workload *workload, size_t count)
 {
     struct policy_request *requests = generate(workload, count);
@@ -76,13 +76,13 @@ static void compare(const char *spec, const struct workload *workload, size_t co
     size_t turn = count / ROUNDS;
     double lru_time = 0, other_time = 0;
     for (size_t round = 0; round < ROUNDS; round++) {
-        lru_time += serve(lru, requests + round * turn, turn) * (round > 0);
-        other_time += serve(other, requests + round * turn, turn) * (round > 0);
+        lru_time += serve(lru, requests + round * turn, turn) * (round >= ROUNDS / 2);
+        other_time += serve(other, requests + round * turn, turn) * (round >= ROUNDS / 2);
     }
     policy_free(lru);
     policy_free(other);
     tuner_stop(tuner);
-    double timed = (double)(turn * (ROUNDS - 1));
+    double timed = (double)(turn * ROUNDS) / 2;
     printf("  %-28s %6.1f ns a request, lru %6.1f: %.2f times", workload->name, other_time / timed,
            lru_time / timed, other_time / lru_time);
 

@@ -10,6 +10,20 @@ struct set {
     uint32_t notes[WAYS];
 };
 
+/* Half of a set's ways. Which way matches cannot be predicted, so sets are handled without
+ * branches. */
+typedef uint32_t quad __attribute__((vector_size(16)));
+
+static inline quad load(const uint32_t *ways)
+{
+    quad four;
+    memcpy(&four, ways, sizeof four);
+    return four;
+}
+
+_Static_assert(sizeof(struct set) == HISTORY_SET_BYTES,
+               "a set is one line of the processor's cache");
+
 static uint32_t hash_of(uint64_t id)
 {
     return id_hash(id) | 1U << 31;
@@ -20,19 +34,18 @@ static struct set *set_at(const struct history *history, size_t position)
     return stretch_at(&history->sets, position, sizeof(struct set));
 }
 
-static struct set *set_of(const struct history *history, uint32_t hash)
+static inline struct set *set_of(const struct history *history, uint32_t hash)
 {
     return set_at(history, stretch_bucket(&history->sets, hash));
 }
 
-/* Returns WAYS if there is none. Written without branches, so that it compiles to vector code. */
-static unsigned way_of(const struct set *set, uint32_t hash)
+/* The first way with this hash, or else WAYS. */
+static inline unsigned way_of(const struct set *set, uint32_t hash)
 {
-    static const uint32_t bits[WAYS] = {1, 2, 4, 8, 16, 32, 64, 128};
-    uint32_t matches = 0;
-    for (unsigned way = 0; way < WAYS; way++)
-        matches |= bits[way] & -(uint32_t)(set->hashes[way] == hash);
-    return (unsigned)__builtin_ctz(matches | 1U << WAYS);
+    quad bits = ((quad)(load(set->hashes) == hash) & (quad){1, 2, 4, 8}) |
+                ((quad)(load(set->hashes + 4) == hash) & (quad){16, 32, 64, 128});
+    bits |= __builtin_shufflevector(bits, bits, 2, 3, 0, 1);
+    return (unsigned)__builtin_ctz(bits[0] | bits[1] | 1U << WAYS);
 }
 
 uint32_t *history_find(const struct history *history, uint64_t id)
@@ -44,25 +57,42 @@ uint32_t *history_find(const struct history *history, uint64_t id)
     return way < WAYS ? &set->notes[way] : NULL;
 }
 
-static void put(struct history *history, uint32_t hash, uint32_t note)
+/* Puts `first` before the ways, and moves along those whose mask is set. */
+static inline void shift(uint32_t ways[WAYS], const uint32_t masks[WAYS], uint32_t first)
+{
+    quad low = load(ways), high = load(ways + 4);
+    quad moved_low = __builtin_shufflevector(low, (quad){0}, 4, 0, 1, 2) | (quad){first};
+    quad moved_high = __builtin_shufflevector(low, high, 3, 4, 5, 6);
+    low ^= (low ^ moved_low) & load(masks);
+    high ^= (high ^ moved_high) & load(masks + 4);
+    memcpy(ways, &low, sizeof low);
+    memcpy(ways + 4, &high, sizeof high);
+}
+
+/* Makes this the newest of the set, in place of what is in `way`, or else of the oldest. */
+static inline void replace(struct set *set, unsigned way, uint32_t hash, uint32_t note)
+{
+    static const uint32_t ones_then_zeros[2 * WAYS] = {~0U, ~0U, ~0U, ~0U, ~0U, ~0U, ~0U, ~0U};
+    const uint32_t *moves = ones_then_zeros + WAYS - 1 - MIN(way, WAYS - 1);
+    shift(set->hashes, moves, hash);
+    shift(set->notes, moves, note);
+}
+
+static inline void put(struct history *history, uint32_t hash, uint32_t note)
 {
     struct set *set = set_of(history, hash);
-    for (unsigned way = 0; way < WAYS && hash != 0; way++) {
-        uint32_t older_hash = set->hashes[way], older_note = set->notes[way];
-        set->hashes[way] = hash;
-        set->notes[way] = note;
-        hash = older_hash;
-        note = older_note;
-    }
+    replace(set, way_of(set, 0), hash, note);
 }
 
 static void put_all(struct history *history, struct set set)
 {
-    for (unsigned way = WAYS; way-- > 0;)
-        put(history, set.hashes[way], set.notes[way]);
+    for (unsigned way = WAYS; way-- > 0;) {
+        if (set.hashes[way] != 0)
+            put(history, set.hashes[way], set.notes[way]);
+    }
 }
 
-static void grow(struct history *history)
+__attribute__((noinline)) static void grow(struct history *history)
 {
     memset(stretch_push(&history->sets, sizeof(struct set)), 0, sizeof(struct set));
     if (history->sets.count == 1)
@@ -73,7 +103,7 @@ static void grow(struct history *history)
     put_all(history, moved);
 }
 
-static void shrink(struct history *history)
+__attribute__((noinline)) static void shrink(struct history *history)
 {
     struct set moved = *set_at(history, history->sets.count - 1);
     stretch_pop(&history->sets);
@@ -88,6 +118,12 @@ void history_add(struct history *history, uint64_t id, uint32_t note, size_t lim
     else if (history->sets.count > 2 * wanted)
         shrink(history);
     put(history, hash_of(id), note);
+}
+
+void history_renew(struct history *history, uint64_t id, const uint32_t *found, uint32_t note)
+{
+    struct set *set = set_of(history, hash_of(id));
+    replace(set, (unsigned)(found - set->notes), hash_of(id), note);
 }
 
 void history_forget(uint32_t *note)

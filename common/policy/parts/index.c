@@ -1,12 +1,14 @@
 #include "common/policy/parts/index.h"
 
+#include <assert.h>
+
 /* A small table can afford to be sparse, which shortens its chains. */
-#define SPARSE_BUCKETS 16384
+#define SPARSE_BUCKETS 65536
 #define SPARSENESS 4
 
-static struct entry **bucket_at(const struct index *index, size_t position)
+static chain_link *bucket_at(const struct index *index, size_t position)
 {
-    return stretch_at(&index->buckets, position, sizeof(struct entry *));
+    return stretch_at(&index->buckets, position, sizeof(chain_link));
 }
 
 static size_t buckets_wanted(const struct index *index)
@@ -14,17 +16,18 @@ static size_t buckets_wanted(const struct index *index)
     return MAX(index->count, MIN(SPARSENESS * index->count, SPARSE_BUCKETS));
 }
 
-static void link_entry(struct index *index, struct entry *entry)
+static inline void link_entry(struct index *index, struct entry *entry)
 {
-    struct entry **bucket = index_bucket(index, entry->id);
+    chain_link *bucket = index_bucket(index, entry->id);
+    chain_link filter = *bucket >> CHAIN_ADDRESS_BITS << CHAIN_ADDRESS_BITS;
     entry->chain = *bucket;
-    *bucket = entry;
+    *bucket = filter | chain_bit(entry->id) | (uintptr_t)entry;
 }
 
-static void link_chain(struct index *index, struct entry *chain)
+/* Links the entries of a chain anew, as far as `end`. */
+static void link_chain(struct index *index, chain_link chain, const struct entry *end)
 {
-    while (chain != NULL) {
-        struct entry *entry = chain;
+    for (struct entry *entry; (entry = chain_entry(chain)) != end;) {
         chain = entry->chain;
         link_entry(index, entry);
     }
@@ -32,7 +35,7 @@ static void link_chain(struct index *index, struct entry *chain)
 
 static void add_bucket(struct index *index)
 {
-    *(struct entry **)stretch_push(&index->buckets, sizeof(struct entry *)) = NULL;
+    *(chain_link *)stretch_push(&index->buckets, sizeof(chain_link)) = 0;
 }
 
 void index_init(struct index *index)
@@ -43,36 +46,40 @@ void index_init(struct index *index)
 
 void index_insert(struct index *index, struct entry *entry)
 {
+    /* Linux gives out higher addresses only to a process that asks for them. */
+    assert((uint64_t)(uintptr_t)entry >> CHAIN_ADDRESS_BITS == 0);
     link_entry(index, entry);
     index->count++;
     while (index->buckets.count < buckets_wanted(index)) {
         add_bucket(index);
-        struct entry **parent = bucket_at(index, stretch_parent(&index->buckets));
-        struct entry *chain = *parent;
-        *parent = NULL;
-        link_chain(index, chain);
+        chain_link *parent = bucket_at(index, stretch_parent(&index->buckets));
+        chain_link chain = *parent;
+        *parent = 0;
+        link_chain(index, chain, NULL);
     }
 }
 
 void index_remove(struct index *index, struct entry *entry)
 {
-    struct entry **link = index_bucket(index, entry->id);
-    while (*link != entry)
-        link = &(*link)->chain;
-    *link = entry->chain;
+    /* The filters of the links before the entry include it, so they are made again. */
+    chain_link *bucket = index_bucket(index, entry->id);
+    chain_link before = *bucket;
+    *bucket = entry->chain;
+    link_chain(index, before, entry);
     index->count--;
     while (index->buckets.count > 2 * buckets_wanted(index) + STRETCH_FIRST) {
-        struct entry *chain = *bucket_at(index, index->buckets.count - 1);
+        chain_link chain = *bucket_at(index, index->buckets.count - 1);
         stretch_pop(&index->buckets);
-        link_chain(index, chain);
+        link_chain(index, chain, NULL);
     }
 }
 
 void index_free(struct index *index)
 {
     for (size_t i = 0; i < index->buckets.count; i++) {
-        for (struct entry *entry = *bucket_at(index, i), *next; entry != NULL; entry = next) {
-            next = entry->chain;
+        for (chain_link chain = *bucket_at(index, i); chain != 0;) {
+            struct entry *entry = chain_entry(chain);
+            chain = entry->chain;
             free(entry);
         }
     }

@@ -1,12 +1,25 @@
 #include "common/policy/parts/stretch.h"
 
 #include <assert.h>
+#include <sys/mman.h>
 
 #include "common/base/alloc.h"
+
+#define HUGE_PAGE (2 * MIB)
 
 static unsigned segment_of(size_t position)
 {
     return floor_log2(position + STRETCH_FIRST) - STRETCH_FIRST_BITS;
+}
+
+/* Elements are read at random, so with small pages most reads of a large segment miss the TLB. */
+static char *new_segment(size_t bytes)
+{
+    char *segment = bytes >= HUGE_PAGE ? aligned_alloc(HUGE_PAGE, roundup(bytes, HUGE_PAGE)) : NULL;
+    if (segment == NULL)
+        return xmalloc(bytes);
+    madvise(segment, bytes, MADV_HUGEPAGE); /* Only a hint, which the system may refuse. */
+    return segment;
 }
 
 void *stretch_push(struct stretch *stretch, size_t width)
@@ -14,7 +27,7 @@ void *stretch_push(struct stretch *stretch, size_t width)
     unsigned segment = segment_of(stretch->count);
     assert(segment + 1 < STRETCH_SEGMENTS);
     if (stretch->segments[segment] == NULL)
-        stretch->segments[segment] = xmalloc((STRETCH_FIRST << segment) * width);
+        stretch->segments[segment] = new_segment((STRETCH_FIRST << segment) * width);
     return stretch_at(stretch, stretch->count++, width);
 }
 

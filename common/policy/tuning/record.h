@@ -5,7 +5,6 @@
 
 #include <stdatomic.h>
 
-#include "common/base/random.h"
 #include "common/policy/policy.h"
 
 #define RECORD_MIN 32768
@@ -26,7 +25,7 @@ struct record {
 
 static inline bool record_samples(unsigned level, uint64_t id)
 {
-    return level == 0 || mix64(id) >> (64 - level) == 0;
+    return (id * 0xbf58476d1ce4e5b9ULL) >> 1 >> (63 - level) == 0;
 }
 
 /* Exact below 2 GiB, and in units of 64 KiB from there to 128 TiB. */
@@ -37,15 +36,19 @@ static inline uint64_t record_pack(uint64_t bytes)
     return bytes >> 47 == 0 ? bytes >> 16 | 1U << 31 : UINT32_MAX;
 }
 
-static inline void record_add(struct record *record, const struct policy_request *request)
+/* Returns whether the id is in the sample. That cannot be predicted, so in place of a branch every
+ * request goes to the next slot, and only a sampled one moves on from it. */
+static inline bool record_add(struct record *record, const struct policy_request *request)
 {
+    bool sampled = record_samples(record->level, request->id);
     struct record_slot *slot = &record->slots[record->next];
     uint64_t lengths = record_pack(request->size) << 32 | record_pack(request->read_length);
     atomic_store_explicit(&slot->id, request->id, memory_order_release);
     atomic_store_explicit(&slot->lengths, lengths, memory_order_release);
-    record->next = record->next + 1 < record->length ? record->next + 1 : 0;
+    record->next = record->next + sampled < record->length ? record->next + sampled : 0;
     uint64_t added = atomic_load_explicit(&record->added, memory_order_relaxed);
-    atomic_store_explicit(&record->added, added + 1, memory_order_release);
+    atomic_store_explicit(&record->added, added + sampled, memory_order_release);
+    return sampled;
 }
 
 /* The ring's length follows the cache's capacity, between RECORD_MIN and RECORD_MAX. */

@@ -33,11 +33,9 @@ static inline void tuning_count(struct policy *policy, const struct policy_reque
                                 bool hit)
 {
     struct tuning *tuning = policy->tuning;
-    if (record_samples(tuning->record.level, request->id)) {
-        record_add(&tuning->record, request);
-        if (!hit && request->size <= policy->setup.capacity)
-            tuning->missed_bytes += (double)(int64_t)request->size;
-    }
+    bool sampled = record_add(&tuning->record, request);
+    if (!hit && request->size <= policy->setup.capacity)
+        tuning->missed_bytes += (double)(int64_t)(request->size * sampled);
     if (tuning->until_review-- == 0)
         tuning_review(policy);
 }

@@ -199,6 +199,18 @@ static void evict(struct sacache *self, struct entry *entry)
     policy_evict(&self->policy, entry);
 }
 
+/* The next victim has not been touched for long, so all that its eviction needs is far in memory.
+ * Unless this is inlined, GCC takes it for a function without effect. */
+__attribute__((always_inline)) static inline void prefetch_eviction(const struct sacache *self,
+                                                                    const struct entry *entry)
+{
+    if (entry == NULL)
+        return;
+    history_prefetch(&self->history, entry->id);
+    __builtin_prefetch(index_bucket(&self->policy.index, entry->id));
+    __builtin_prefetch(entry->link.next);
+}
+
 static void unlink_entry(struct policy *policy, struct entry *entry)
 {
     struct sacache *self = (struct sacache *)policy;
@@ -235,6 +247,7 @@ static void open_window(struct sacache *self, uint64_t size)
             climb(self, oldest);
         else
             evict(self, oldest);
+        prefetch_eviction(self, queue_oldest(&self->window));
     }
 }
 
@@ -249,9 +262,12 @@ static void hit(struct policy *policy, struct entry *entry, const struct policy_
         ranked->rank = rank_of(self, before, request);
         queue_touch(&self->window, entry);
     } else {
-        ladder_remove(&self->ladder, entry, ranked->rank);
-        ranked->rank = rank_of(self, before, request);
-        ladder_add(&self->ladder, entry, ranked->rank);
+        int64_t rank = rank_of(self, before, request);
+        if (rank != ranked->rank) {
+            ladder_remove(&self->ladder, entry, ranked->rank);
+            ladder_add(&self->ladder, entry, rank);
+            ranked->rank = rank;
+        }
         learn(self, before, request->read_length);
     }
     ranked->heat = decay_heat(&self->decay, before + 1);
@@ -260,8 +276,10 @@ static void hit(struct policy *policy, struct entry *entry, const struct policy_
 static struct entry *insert(struct sacache *self, const struct policy_request *request, void *value,
                             const struct standing *standing)
 {
-    while (!policy_fits(&self->policy, request->size))
+    while (!policy_fits(&self->policy, request->size)) {
         evict(self, victim(&self->policy));
+        prefetch_eviction(self, ladder_bottom(&self->ladder));
+    }
     struct ranked *ranked = (struct ranked *)policy_insert(&self->policy, request, value);
     ranked->heat = standing->heat;
     ranked->rank = standing->rank;
@@ -270,35 +288,44 @@ static struct entry *insert(struct sacache *self, const struct policy_request *r
     return &ranked->entry;
 }
 
+static void enter_window(struct sacache *self, const struct policy_request *request, void *value,
+                         const struct standing *standing)
+{
+    if (self->window.size > self->window_size)
+        climb(self, queue_oldest(&self->window));
+    open_window(self, request->size);
+    struct entry *entry = insert(self, request, value, standing);
+    entry->tag = 1 + standing->handicap;
+    queue_push(&self->window, entry);
+}
+
 static bool miss(struct policy *policy, const struct policy_request *request, void *value)
 {
     struct sacache *self = (struct sacache *)policy;
     tick(self);
     uint32_t *note = history_find(&self->history, request->id);
-    float before = 0;
-    if (note != NULL) {
-        before = decay_recall(&self->decay, *note);
-        history_forget(note);
-    }
+    float before = note != NULL ? decay_recall(&self->decay, *note) : 0;
     struct standing standing = standing_of(self, before, request);
     learn(self, before, request->read_length);
 
-    if (value != NULL && request->read_length < self->window_length) {
-        if (self->window.size > self->window_size)
-            climb(self, queue_oldest(&self->window));
-        open_window(self, request->size);
-        struct entry *entry = insert(self, request, value, &standing);
-        entry->tag = 1 + standing.handicap;
-        queue_push(&self->window, entry);
-        return true;
-    }
-    bool admitted =
-        value != NULL && outranks(self, standing.rank - standing.handicap, request->size);
-    if (admitted)
-        ladder_add(&self->ladder, insert(self, request, value, &standing), standing.rank);
-    else
+    bool windowed = request->read_length < self->window_length;
+    bool admitted = value != NULL &&
+                    (windowed || outranks(self, standing.rank - standing.handicap, request->size));
+    if (admitted) {
+        if (note != NULL)
+            history_forget(note);
+        if (windowed)
+            enter_window(self, request, value, &standing);
+        else
+            ladder_add(&self->ladder, insert(self, request, value, &standing), standing.rank);
+    } else if (note != NULL) {
+        history_renew(&self->history, request->id, note, decay_note(standing.heat));
+    } else {
         remember(self, request->id, standing.heat);
-    if (self->window.size > WINDOW_STRETCH * self->window_size)
+    }
+
+    /* A window that a search has cut must shrink even if nothing enters it. */
+    if (!windowed && self->window.size > WINDOW_STRETCH * self->window_size)
         climb(self, queue_oldest(&self->window));
     return admitted;
 }

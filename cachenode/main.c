@@ -1,4 +1,38 @@
-int main(void)
+/* sacache-cachenode */
+#include "cachenode/node.h"
+#include "common/base/log.h"
+#include "common/base/thread.h"
+#include "common/node/launch.h"
+
+static const struct cli cli = {
+    .name = "sacache-cachenode",
+    .summary = "Run a cache node of the cluster, until SIGINT or SIGTERM.",
+    .details = "Its address, size and policy come from the cluster file.\n",
+    .examples = "sacache-cachenode --cluster cluster.yaml --name cache-0\n",
+};
+
+static bool run(const struct launch *launch, struct error *error)
 {
-    return 1;
+    const struct cluster *cluster = launch->cluster;
+    const struct cache_node_config *config = NULL;
+    for (size_t i = 0; i < cluster->cache_count; i++) {
+        if (strcmp(cluster->caches[i].name, launch->name) == 0)
+            config = &cluster->caches[i];
+    }
+    if (config == NULL)
+        return FAIL(error, INVALID, "the cluster file has no cache node named '%s'",
+                    PRINTABLE(span_text(launch->name)));
+    struct cache_node *node = cache_node_start(cluster, config, error);
+    if (node == NULL)
+        return false;
+    log_info("serving on %s: %s, policy %s, threads %zu", config->listen, SIZE_TEXT(config->size),
+             config->policy, node->shard_count);
+    stop_signal_wait(UINT64_MAX);
+    cache_node_stop(node);
+    return true;
+}
+
+int main(int argc, char **argv)
+{
+    return launch_node(&cli, (struct cli_group){0}, run, argc, argv);
 }

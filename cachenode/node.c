@@ -20,6 +20,7 @@ static void init_shard(struct cache_node *node, struct shard *shard)
     random_bytes(&policy.seed, sizeof policy.seed);
     struct error error;
     shard->cluster = cluster;
+    shard->link.bytes_per_second = node->config->emulate_link / node->shard_count;
     shard->shard_count = (uint32_t)node->shard_count;
     shard->upstreams = xcalloc(cluster->storage_count, sizeof *shard->upstreams);
     shard->cache = cache_new(&policy, &shard->metrics, &error);

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "common/base/alloc.h"
+#include "common/base/arena.h"
 #include "common/object/object.h"
 #include "common/options/setting.h"
 #include "common/policy/policy.h"
@@ -19,6 +20,7 @@ struct cache_node_config {
     uint64_t threads; /* 0 lets the node choose. */
     const char *policy;
     enum policy_objective objective;
+    uint64_t emulate_link; /* Bytes a second; 0 for no limit. */
 };
 
 /* How many threads the node serves with, on a machine with so many cores. Each needs 32 MiB, to
@@ -51,7 +53,17 @@ struct cluster {
     struct storage_node_config *storages;
 
     uint16_t slot_owner[SLOT_COUNT]; /* Positions in `storages`; see storage.proto. */
+
+    struct cache_node_config cache_defaults;
+    struct storage_node_config storage_defaults;
+    struct arena arena;
 };
+
+/* The keys of the file's top level, of a cache node and of a storage node. */
+extern const struct setting cluster_keys[], cache_node_keys[], storage_node_keys[];
+
+/* HOST:PORT or [IPV6]:PORT. */
+bool address_is_valid(const char *address);
 
 /* The flag --cluster, for a cli_group whose target is a `const char *`. */
 extern const struct setting cluster_flag[];
@@ -59,4 +71,7 @@ extern const struct setting cluster_flag[];
 /* Reads the file at `path`, or if that is NULL, the one that SACACHE_CLUSTER names. An error in it
  * is reported with its line and key. */
 struct cluster *cluster_load(const char *path, struct error *error);
+
+/* The same, from text. `path` names it in errors, and relative paths start at its folder. */
+struct cluster *cluster_parse(struct span text, const char *path, struct error *error);
 void cluster_free(struct cluster *cluster);

@@ -1,6 +1,7 @@
 #include <assert.h>
 #include <semaphore.h>
 
+#include "common/base/thread.h"
 #include "common/loop/internal.h"
 
 /* Events that are ready are handled before the deferred sends, so that those carry more. */
@@ -143,6 +144,17 @@ void loop_run(struct loop *loop)
     while (!atomic_exchange(&loop->stopping, false))
         turn(loop);
     loop->running = false;
+}
+
+static void *run_thread(void *loop)
+{
+    loop_run(loop);
+    return NULL;
+}
+
+pthread_t loop_start(struct loop *loop, const char *name)
+{
+    return thread_start(name, run_thread, loop);
 }
 
 void loop_drain(struct loop *loop)

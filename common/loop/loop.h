@@ -6,6 +6,7 @@
 #pragma once
 
 #include <grpc/grpc.h>
+#include <pthread.h>
 #include <stdint.h>
 
 #include "common/base/clock.h"
@@ -37,6 +38,9 @@ void loop_free(struct loop *loop);
 /* Runs until loop_stop(). It can be run again afterwards. */
 void loop_run(struct loop *loop);
 void loop_stop(struct loop *loop);
+
+/* loop_run() on a new thread, which ends after loop_stop(). */
+pthread_t loop_start(struct loop *loop, const char *name);
 
 /* clock_now(), as read after the current event arrived. */
 uint64_t loop_now(const struct loop *loop);

@@ -9,7 +9,7 @@ static int folded(int c)
     return c == '_' ? '-' : tolower(c);
 }
 
-static bool same_word(struct span a, struct span b)
+bool setting_name_equal(struct span a, struct span b)
 {
     size_t i = 0;
     while (i < a.len && i < b.len && folded(a.data[i]) == folded(b.data[i]))
@@ -20,7 +20,7 @@ static bool same_word(struct span a, struct span b)
 const struct setting *setting_find(const struct setting *table, struct span name)
 {
     for (; table->name != NULL; table++) {
-        if (same_word(span_text(table->name), name))
+        if (setting_name_equal(span_text(table->name), name))
             return table;
     }
     return NULL;
@@ -31,7 +31,7 @@ static bool parse_choice(const char *choices, const char *text, int *index, stru
     const char *word = choices;
     for (int i = 0; *word != '\0'; i++) {
         size_t length = strcspn(word, "|");
-        if (same_word(span_of(word, length), span_text(text))) {
+        if (setting_name_equal(span_of(word, length), span_text(text))) {
             *index = i;
             return true;
         }

@@ -29,7 +29,10 @@ struct setting {
     const char *min, *max; /* Bounds of a number as a user would write them, or NULL. */
 };
 
-/* Finds a row. Letter case does not matter, and '_' matches '-'. */
+/* Letter case does not matter, and '_' matches '-'. */
+bool setting_name_equal(struct span a, struct span b);
+
+/* Finds a row, or returns NULL. */
 const struct setting *setting_find(const struct setting *table, struct span name);
 
 /* Parses `text` into the target's field. The error does not name the setting. */

@@ -1,0 +1,271 @@
+#include "common/cluster/cluster.h"
+
+#include <arpa/inet.h>
+#include <strings.h>
+#include <xxhash.h>
+
+#include "common/options/config.h"
+
+#define NAME_MAX_LENGTH 63
+#define NAME_CHARACTERS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789.-_"
+
+const struct setting cluster_flag[] = {
+    {"cluster", SETTING_TEXT, 0, "FILE", NULL, "The cluster file (default $SACACHE_CLUSTER)", NULL,
+     NULL},
+    {0},
+};
+
+#define KEY(name, type, field, ...)                                        \
+    {                                                                      \
+        name, SETTING_##type, offsetof(struct cluster, field), __VA_ARGS__ \
+    }
+const struct setting cluster_keys[] = {
+    KEY("name", TEXT, name, "NAME", "sacache", "The cluster's name, which each store records", NULL,
+        NULL),
+    KEY("epoch", COUNT, epoch, "N", "1", "The version of this map", "1", NULL),
+    KEY("lease", DURATION, lease, "TIME", "2s", "How long a head may be served unconfirmed",
+        "100ms", "1m"),
+    KEY("upload-expiry", DURATION, upload_expiry, "TIME", "7d",
+        "How long an idle multipart upload is kept", NULL, NULL),
+    KEY("storage-cost", MEDIUM, cost.storage, "SEEK,RATE", COST_DEFAULT_STORAGE,
+        "What a miss costs", NULL, NULL),
+    KEY("cache-cost", MEDIUM, cost.cache, "SEEK,RATE", COST_DEFAULT_CACHE, "What a hit costs", NULL,
+        NULL),
+    {0},
+};
+#undef KEY
+
+#define KEY(name, type, field, ...)                              \
+    {                                                            \
+        name, SETTING_##type, offsetof(NODE, field), __VA_ARGS__ \
+    }
+#define NODE_KEYS                                                                                 \
+    KEY("name", TEXT, name, "NAME", NULL, "The node's name", NULL, NULL),                         \
+        KEY("address", TEXT, address, "HOST:PORT", NULL, "Where others reach it", NULL, NULL),    \
+        KEY("listen", TEXT, listen, "HOST:PORT", NULL, "What it binds, if not its address", NULL, \
+            NULL)
+
+#define NODE struct cache_node_config
+const struct setting cache_node_keys[] = {
+    NODE_KEYS,
+    KEY("layer", CHOICE, layer, "a|b", NULL, "Its layer; by default they alternate", NULL, NULL),
+    KEY("size", SIZE, size, "SIZE", "256MiB", "Memory for blocks and their index", "4KiB", NULL),
+    KEY("threads", COUNT, threads, "N", "0", "Serving threads; 0 is one for each core", NULL, "64"),
+    KEY("policy", TEXT, policy, "POLICY", POLICY_DEFAULT, "What to admit and evict", NULL, NULL),
+    KEY("objective", CHOICE, objective, POLICY_OBJECTIVES, "bandwidth", "What the policy tunes for",
+        NULL, NULL),
+    KEY("emulate-link", RATE, emulate_link, "RATE", NULL, "Send to agents no faster than this",
+        "1KB/s", NULL),
+    {0},
+};
+#undef NODE
+
+#define NODE struct storage_node_config
+const struct setting storage_node_keys[] = {
+    NODE_KEYS,
+    KEY("dir", TEXT, dir, "DIR", NULL, "The store's folder; by default its name", NULL, NULL),
+    KEY("max-size", SIZE, max_size, "SIZE", "0", "The store's size limit; 0 is none", NULL, NULL),
+    KEY("emulate-disk", MEDIUM, emulate_disk, "SEEK,RATE", NULL,
+        "Queue reads behind a modelled disk", NULL, NULL),
+    {0},
+};
+
+bool address_is_valid(const char *address)
+{
+    const char *colon = strrchr(address, ':');
+    uint64_t port;
+    struct error error;
+    if (colon == NULL || !parse_count(colon + 1, &port, &error) || port == 0 || port > 65535)
+        return false;
+    size_t length = (size_t)(colon - address);
+    if (address[0] != '[')
+        return length > 0 && length < 254 && strspn(address, NAME_CHARACTERS) == length;
+    char host[INET6_ADDRSTRLEN];
+    struct in6_addr parsed;
+    if (colon[-1] != ']' || length - 2 >= sizeof host)
+        return false;
+    *span_put(host, span_of(address + 1, length - 2)) = '\0';
+    return inet_pton(AF_INET6, host, &parsed) == 1;
+}
+
+/* Names also name files. */
+static bool check_name(struct config *config, yaml_node_t *map, const char *name)
+{
+    if (name == NULL)
+        return config_fail(config, map, "name", "every node needs one");
+    if (strlen(name) > NAME_MAX_LENGTH || name[strspn(name, NAME_CHARACTERS)] != '\0' ||
+        name[0] == '.' || name[0] == '-')
+        return config_fail(config, map, "name",
+                           "'%s' must be up to 63 letters, digits, dots, hyphens and underscores, "
+                           "and not begin with a dot or hyphen",
+                           PRINTABLE(span_text(name)));
+    return true;
+}
+
+static bool check_address(struct config *config, yaml_node_t *map, const char *key,
+                          const char *address)
+{
+    if (address == NULL)
+        return config_fail(config, map, key, "every node needs one");
+    return address_is_valid(address) ||
+           config_fail(config, map, key, "'%s' is not HOST:PORT or \"[IPV6]:PORT\"",
+                       PRINTABLE(span_text(address)));
+}
+
+/* Checks a node against those that have been read before it. */
+static bool check_node(struct config *config, yaml_node_t *map, const struct cluster *cluster,
+                       const char *name, const char *address, const char **listen)
+{
+    if (*listen == NULL)
+        *listen = address;
+    if (!check_name(config, map, name) || !check_address(config, map, "address", address) ||
+        !check_address(config, map, "listen", *listen))
+        return false;
+    for (size_t i = 0; i < cluster->cache_count + cluster->storage_count; i++) {
+        bool is_cache = i < cluster->cache_count;
+        size_t at = is_cache ? i : i - cluster->cache_count;
+        const char *other = is_cache ? cluster->caches[at].name : cluster->storages[at].name;
+        const char *used = is_cache ? cluster->caches[at].address : cluster->storages[at].address;
+        if (strcasecmp(other, name) == 0)
+            return config_fail(config, map, "name", "there is already a node named '%s'", other);
+        if (strcasecmp(used, address) == 0)
+            return config_fail(config, map, "address", "%s is the address of '%s'", used, other);
+    }
+    return true;
+}
+
+static bool read_cache_keys(struct config *config, yaml_node_t *map, struct cache_node_config *node)
+{
+    struct error error;
+    return config_read_map(config, map, cache_node_keys, NULL, node) &&
+           (policy_check(node->policy, &error) ||
+            config_fail(config, map, "policy", "%s", error.message));
+}
+
+static bool read_cache_defaults(struct config *config, yaml_node_t *map, void *target)
+{
+    return read_cache_keys(config, map, &((struct cluster *)target)->cache_defaults);
+}
+
+static bool read_storage_defaults(struct config *config, yaml_node_t *map, void *target)
+{
+    return config_read_map(config, map, storage_node_keys, NULL,
+                           &((struct cluster *)target)->storage_defaults);
+}
+
+static bool read_caches(struct config *config, yaml_node_t *list, void *target)
+{
+    struct cluster *cluster = target;
+    size_t count;
+    cluster->caches = config_new_list(config, list, "cache-nodes", CLUSTER_NODES_MAX,
+                                      sizeof *cluster->caches, &count);
+    for (size_t i = 0; cluster->caches != NULL && i < count; cluster->cache_count = ++i) {
+        yaml_node_t *map = config_item(config, list, i);
+        struct cache_node_config *node = &cluster->caches[i];
+        *node = cluster->cache_defaults;
+        if (node->layer < 0)
+            node->layer = (int)(i % 2);
+        if (!read_cache_keys(config, map, node) ||
+            !check_node(config, map, cluster, node->name, node->address, &node->listen))
+            return false;
+    }
+    return cluster->caches != NULL;
+}
+
+static bool read_storages(struct config *config, yaml_node_t *list, void *target)
+{
+    struct cluster *cluster = target;
+    size_t count;
+    cluster->storages = config_new_list(config, list, "storage-nodes", CLUSTER_NODES_MAX,
+                                        sizeof *cluster->storages, &count);
+    for (size_t i = 0; cluster->storages != NULL && i < count; cluster->storage_count = ++i) {
+        yaml_node_t *map = config_item(config, list, i);
+        struct storage_node_config *node = &cluster->storages[i];
+        *node = cluster->storage_defaults;
+        if (!config_read_map(config, map, storage_node_keys, NULL, node) ||
+            !check_node(config, map, cluster, node->name, node->address, &node->listen))
+            return false;
+        node->dir = config_path(config, node->dir != NULL ? node->dir : node->name);
+    }
+    return cluster->storages != NULL;
+}
+
+static const struct config_section sections[] = {
+    {"cache-defaults", read_cache_defaults},
+    {"storage-defaults", read_storage_defaults},
+    {"cache-nodes", read_caches},
+    {"storage-nodes", read_storages},
+    {0},
+};
+
+static bool read_root(struct config *config, yaml_node_t *root, struct cluster *cluster)
+{
+    setting_defaults(cluster_keys, cluster);
+    setting_defaults(cache_node_keys, &cluster->cache_defaults);
+    setting_defaults(storage_node_keys, &cluster->storage_defaults);
+    cluster->cache_defaults.layer = -1;
+    if (!config_read_map(config, root, cluster_keys, sections, cluster) ||
+        !check_name(config, root, cluster->name))
+        return false;
+    const struct cost_model *cost = &cluster->cost;
+    if (cost->storage.latency <= cost->cache.latency ||
+        cost->storage.bytes_per_second > cost->cache.bytes_per_second)
+        return config_fail(config, root, "storage-cost", "it must be slower than cache-cost");
+    return cluster->storage_count > 0 ||
+           config_fail(config, root, "storage-nodes", "a cluster needs at least one");
+}
+
+static void assign_slots(struct cluster *cluster)
+{
+    for (uint32_t slot = 0; slot < SLOT_COUNT; slot++) {
+        uint64_t best = 0;
+        for (size_t i = 0; i < cluster->storage_count; i++) {
+            const char *name = cluster->storages[i].name;
+            uint64_t score = XXH3_64bits_withSeed(name, strlen(name), slot);
+            if (score >= best) {
+                best = score;
+                cluster->slot_owner[slot] = (uint16_t)i;
+            }
+        }
+    }
+}
+
+struct cluster *cluster_parse(struct span text, const char *path, struct error *error)
+{
+    struct cluster *cluster = xcalloc(1, sizeof *cluster);
+    struct config config = {.path = path, .arena = &cluster->arena, .error = error};
+    yaml_node_t *root = config_open(&config, text);
+    bool valid = root != NULL && read_root(&config, root, cluster);
+    if (root != NULL)
+        config_close(&config);
+    if (!valid) {
+        cluster_free(cluster);
+        return NULL;
+    }
+    assign_slots(cluster);
+    return cluster;
+}
+
+struct cluster *cluster_load(const char *path, struct error *error)
+{
+    if (path == NULL)
+        path = getenv("SACACHE_CLUSTER");
+    if (path == NULL || path[0] == '\0') {
+        error_set(error, PB__CODE__INVALID,
+                  "no cluster file: give --cluster FILE, or set SACACHE_CLUSTER");
+        return NULL;
+    }
+    struct span text;
+    if (!config_load_text(path, &text, error))
+        return NULL;
+    struct cluster *cluster = cluster_parse(text, path, error);
+    free(text.data);
+    return cluster;
+}
+
+void cluster_free(struct cluster *cluster)
+{
+    if (cluster != NULL)
+        arena_free(&cluster->arena);
+    free(cluster);
+}

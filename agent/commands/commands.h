@@ -10,7 +10,15 @@ struct command {
 };
 
 /* In the order of `sacache --help`. */
-#define COMMANDS(X)
+#define COMMANDS(X) \
+    X(up)           \
+    X(mb)           \
+    X(rb)           \
+    X(put)          \
+    X(get)          \
+    X(rm)           \
+    X(ls)           \
+    X(stats)
 
 #define COMMAND_DECLARE(name) extern const struct command name##_command;
 COMMANDS(COMMAND_DECLARE)

@@ -1,0 +1,158 @@
+/* sacache up */
+#include <stdio.h>
+
+#include "agent/admin/nodes.h"
+#include "agent/commands/commands.h"
+#include "agent/up/children.h"
+#include "agent/up/plan.h"
+#include "common/base/log.h"
+#include "common/base/thread.h"
+
+#define START_TIMEOUT (60 * SECOND)
+#define START_POLL (20 * MILLISECOND)
+#define WATCH_POLL (100 * MILLISECOND)
+
+#define FLAG(name, type, field, ...)                                          \
+    {                                                                         \
+        name, SETTING_##type, offsetof(struct up_options, field), __VA_ARGS__ \
+    }
+static const struct setting flags[] = {
+    FLAG("dir", TEXT, dir, "DIR", NULL, "Where the data, cluster file and pid files go", NULL,
+         NULL),
+    FLAG("cache-nodes", COUNT, cache_nodes, "N", NULL, "Cache nodes (at first 4)", NULL, "256"),
+    FLAG("storage-nodes", COUNT, storage_nodes, "N", NULL, "Storage nodes (at first 2)", "1",
+         "256"),
+    FLAG("cache-size", SIZE, cache_size, "SIZE", NULL,
+         "Memory of each cache node (at first 256MiB)", "4KiB", NULL),
+    FLAG("policy", TEXT, policy, "POLICY", NULL,
+         "name[:option=value...] (at first " POLICY_DEFAULT ")", NULL, NULL),
+    FLAG("objective", CHOICE, objective, POLICY_OBJECTIVES, NULL,
+         "What the policy tunes for (at first bandwidth)", NULL, NULL),
+    FLAG("lease", DURATION, lease, "TIME", NULL, "The lease on heads (at first 2s)", "100ms", "1m"),
+    FLAG("emulate-disk", MEDIUM, emulate_disk, "SEEK,RATE", NULL,
+         "Queue each storage node's reads behind a modelled disk", NULL, NULL),
+    FLAG("emulate-link", RATE, emulate_link, "RATE", NULL,
+         "Limit what each cache node sends to agents", "1KB/s", NULL),
+    {0},
+};
+
+enum outcome {
+    READY,
+    INTERRUPTED,
+    FAILED,
+};
+
+/* A storage node is ready once it has its slots, and a cache node once it has all its leases. */
+static bool is_ready(const struct node_view *node, const struct cluster *cluster)
+{
+    if (strcmp(node->role, "storage") == 0)
+        return node_metric(node, "slots") > 0;
+    return node->stats != NULL && node_metric(node, "leases") >=
+                                      node_metric(node, "threads") * (double)cluster->storage_count;
+}
+
+/* Waits for the nodes of one role. */
+static enum outcome await_nodes(const struct cluster *cluster, const char *role,
+                                struct children *children, struct error *error)
+{
+    struct loop *loop = loop_new();
+    uint64_t deadline = clock_now() + START_TIMEOUT;
+    enum outcome outcome = INTERRUPTED;
+    while (outcome == INTERRUPTED && !stop_signal_wait(START_POLL)) {
+        /* New channels each time, or gRPC would back off. */
+        struct node_list *list = node_list_new(loop, cluster, NULL, error);
+        node_list_fetch(list, SECOND);
+        const char *late = NULL;
+        for (size_t i = 0; i < list->count; i++) {
+            if (strcmp(list->nodes[i].role, role) == 0 && !is_ready(&list->nodes[i], cluster))
+                late = list->nodes[i].name;
+        }
+        node_list_free(list);
+        if (children_reap(children, error)) {
+            outcome = FAILED;
+        } else if (late == NULL) {
+            outcome = READY;
+        } else if (clock_now() > deadline) {
+            error_set(error, PB__CODE__UNAVAILABLE, "%s is not ready after a minute", late);
+            outcome = FAILED;
+        }
+    }
+    loop_free(loop);
+    return outcome;
+}
+
+static enum outcome start_nodes(const struct plan *plan, const char *role,
+                                struct children *children, struct error *error)
+{
+    const struct cluster *cluster = plan->cluster;
+    bool caches = strcmp(role, "cache") == 0;
+    for (size_t i = 0; i < (caches ? cluster->cache_count : cluster->storage_count); i++) {
+        const char *name = caches ? cluster->caches[i].name : cluster->storages[i].name;
+        const char *argv[] = {caches ? "sacache-cachenode" : "sacache-storagenode",
+                              "--cluster",
+                              plan->path,
+                              "--name",
+                              name,
+                              NULL};
+        if (!children_start(children, name, argv, error))
+            return FAILED;
+    }
+    return await_nodes(cluster, role, children, error);
+}
+
+static void announce(const struct plan *plan)
+{
+    const struct cluster *cluster = plan->cluster;
+    printf("ready: %zu cache nodes of %s (%s) and %zu storage nodes; Ctrl-C stops them\n"
+           "export SACACHE_CLUSTER='%s'\n",
+           cluster->cache_count, SIZE_TEXT(cluster->cache_defaults.size),
+           cluster->cache_defaults.policy, cluster->storage_count, plan->path);
+    fflush(stdout);
+}
+
+static bool supervise(const struct plan *plan, struct children *children, struct error *error)
+{
+    enum outcome outcome = start_nodes(plan, "storage", children, error);
+    if (outcome == READY)
+        outcome = start_nodes(plan, "cache", children, error);
+    if (outcome != READY)
+        return outcome == INTERRUPTED;
+    announce(plan);
+    while (!stop_signal_wait(WATCH_POLL)) {
+        struct error how;
+        while (children_reap(children, &how))
+            log_warn("%s; the rest go on, and it can be started again by hand", how.message);
+    }
+    return true;
+}
+
+static int run(int argc, char **argv)
+{
+    const struct cli *cli = &up_command.cli;
+    struct up_options options = {.cache_nodes = UINT64_MAX, .objective = -1};
+    struct error error;
+    cli_parse(cli, (struct cli_group[]){{flags, &options}, {0}}, argc, argv);
+    if (options.dir == NULL || options.dir[0] == '\0')
+        cli_usage_error(cli, "--dir is required");
+    if (options.policy != NULL && !policy_check(options.policy, &error))
+        cli_usage_error(cli, "--policy: %s", error.message);
+
+    log_set_name("up");
+    stop_signal_block();
+    rpc_init();
+    struct plan plan;
+    struct children children = {.dir = options.dir};
+    bool ran = plan_make(&plan, &options, &error) && supervise(&plan, &children, &error);
+    bool stopped = children_stop(&children);
+    plan_free(&plan);
+    return !ran ? cli_failure(cli, &error) : stopped ? EXIT_SUCCESS : EXIT_FAILURE;
+}
+
+const struct command up_command = {
+    {"sacache up", NULL, "Run a cluster on this machine, until interrupted.",
+     "The same --dir brings back the same data and, but for emulation, the same settings.\n",
+     "sacache up --dir demo\n"
+     "sacache up --dir paper --cache-nodes 16 --cache-size 64MiB --emulate-disk 10ms,200MB/s\n",
+     0, 0},
+    run,
+};

@@ -1,0 +1,56 @@
+#!/usr/bin/env bash
+# Installs the Debian packages that the build needs, and those of each group that is named.
+#
+#     deploy/install-packages.sh [test] [bench]
+set -euo pipefail
+
+build=(
+    build-essential cmake ninja-build pkg-config
+    libgrpc-dev libprotobuf-c-dev protobuf-c-compiler protobuf-compiler
+    liblmdb-dev libuv1-dev libcmocka-dev libjemalloc-dev libxxhash-dev libyaml-dev libjansson-dev
+    libssl-dev libexpat1-dev zlib1g-dev libzstd-dev libisal-dev
+)
+test=(
+    git clang-format clang-tidy shellcheck flake8
+    python3-pytest python3-pytest-xdist python3-yaml
+    python3-grpcio python3-grpc-tools python3-protobuf
+)
+bench=(
+    python3-yaml python3-boto3 varnish nginx-light wrk iperf3
+)
+
+wanted=("${build[@]}")
+for group in "$@"; do
+    case $group in
+    test) wanted+=("${test[@]}") ;;
+    bench) wanted+=("${bench[@]}") ;;
+    *)
+        echo "usage: $0 [test] [bench]" >&2
+        exit 2
+        ;;
+    esac
+done
+
+if ! command -v dpkg-query >/dev/null; then
+    echo "This is not Debian. Install your system's equivalents of: ${wanted[*]}" >&2
+    exit 0
+fi
+missing=()
+for package in "${wanted[@]}"; do
+    [[ $(dpkg-query -W -f='${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+        missing+=("$package")
+done
+((${#missing[@]} > 0)) || exit 0
+
+echo "Installing with apt-get: ${missing[*]}" >&2
+as_root=(env DEBIAN_FRONTEND=noninteractive)
+((EUID == 0)) || as_root=(sudo "${as_root[@]}")
+
+# Debian starts the servers that it installs. We run our own copies on loopback, so it must not.
+policy=/usr/sbin/policy-rc.d
+if [[ ! -e $policy ]]; then
+    trap '"${as_root[@]}" rm -f "$policy"' EXIT
+    printf '#!/bin/sh\nexit 101\n' | "${as_root[@]}" install -m 755 /dev/stdin "$policy"
+fi
+"${as_root[@]}" apt-get update -qq >&2
+"${as_root[@]}" apt-get install -y -q --no-install-recommends "${missing[@]}" >&2

@@ -1,0 +1,63 @@
+import importlib
+import os
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from harness import ROOT, Cluster
+
+
+@pytest.fixture
+def start_cluster(tmp_path):
+    """Starts clusters, which are stopped and checked when the test ends."""
+    with ExitStack() as stack:
+        def start(name="cluster", **flags):
+            return stack.enter_context(Cluster(tmp_path / name, **flags))
+        yield start
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    """One that many tests share. Do not stop its nodes, and keep to a bucket of your own."""
+    with Cluster(tmp_path_factory.mktemp("shared") / "cluster", cache_size="32MiB") as shared:
+        yield shared
+
+
+@pytest.fixture
+def bucket(cluster):
+    name = "bucket-" + os.urandom(6).hex()
+    cluster.run("mb", name)
+    return name
+
+
+@pytest.fixture(scope="session")
+def stubs(tmp_path_factory):
+    """The folder of Python code generated from proto/."""
+    out = tmp_path_factory.mktemp("stubs")
+    protos = [*(ROOT / "proto/sacache").rglob("*.proto"), ROOT / "proto/grpc_health/health.proto"]
+    subprocess.run([sys.executable, "-m", "grpc_tools.protoc", f"-I{ROOT / 'proto'}",
+                    f"--python_out={out}", f"--grpc_python_out={out}", *protos], check=True)
+    return out
+
+
+@pytest.fixture(scope="session")
+def pb(stubs):
+    """Every generated message, enum value and stub, under one name."""
+    sys.path.insert(0, str(stubs))
+    names = {}
+    for path in stubs.rglob("*.py"):
+        module = ".".join(path.relative_to(stubs).with_suffix("").parts)
+        names |= vars(importlib.import_module(module))
+    return SimpleNamespace(**names)
+
+
+@pytest.fixture(scope="session")
+def traces():
+    """The folder of real traces, which the project does not ship."""
+    if not os.environ.get("SACACHE_TRACES"):
+        pytest.skip("SACACHE_TRACES does not name a folder of real traces")
+    return Path(os.environ["SACACHE_TRACES"])

@@ -76,6 +76,21 @@ TEST(history_keeps_the_newest_within_its_limit)
     history_free(&history);
 }
 
+/* GCC 12 compiles some vector shuffles to MMX and leaves the x87 unit unusable. */
+TEST(history_leaves_long_double_arithmetic_working)
+{
+    struct history history = {0};
+    for (uint32_t i = 0; i < 100; i++)
+        history_add(&history, mix64(i), i, 100);
+    history_renew(&history, mix64(99), history_find(&history, mix64(99)), 7);
+    uint64_t bytes;
+    struct error error;
+    assert_true(parse_size("200MB", &bytes, &error));
+    assert_int_equal(bytes, 200000000);
+    assert_int_equal(*history_find(&history, mix64(99)), 7);
+    history_free(&history);
+}
+
 TEST(the_sampler_draws_its_members_evenly)
 {
     struct sampler sampler = {0};
@@ -109,6 +124,7 @@ int main(void)
         cmocka_unit_test(a_stretch_never_moves_an_element),
         cmocka_unit_test(the_index_grows_and_shrinks_in_small_steps),
         cmocka_unit_test(history_keeps_the_newest_within_its_limit),
+        cmocka_unit_test(history_leaves_long_double_arithmetic_working),
         cmocka_unit_test(the_sampler_draws_its_members_evenly),
         cmocka_unit_test(v_has_an_inverse_until_it_levels_off),
     };

@@ -44,8 +44,7 @@ static inline unsigned way_of(const struct set *set, uint32_t hash)
 {
     quad bits = ((quad)(load(set->hashes) == hash) & (quad){1, 2, 4, 8}) |
                 ((quad)(load(set->hashes + 4) == hash) & (quad){16, 32, 64, 128});
-    bits |= __builtin_shufflevector(bits, bits, 2, 3, 0, 1);
-    return (unsigned)__builtin_ctz(bits[0] | bits[1] | 1U << WAYS);
+    return (unsigned)__builtin_ctz(bits[0] | bits[1] | bits[2] | bits[3] | 1U << WAYS);
 }
 
 uint32_t *history_find(const struct history *history, uint64_t id)
@@ -57,25 +56,18 @@ uint32_t *history_find(const struct history *history, uint64_t id)
     return way < WAYS ? &set->notes[way] : NULL;
 }
 
-/* Puts `first` before the ways, and moves along those whose mask is set. */
-static inline void shift(uint32_t ways[WAYS], const uint32_t masks[WAYS], uint32_t first)
+/* Makes this the newest of the set, in place of what is in `way`, or else of the oldest. It uses no
+ * vector shuffle: GCC 12 compiles that to MMX without emms, which ruins later long doubles. */
+static inline void replace(struct set *set, size_t way, uint32_t hash, uint32_t note)
 {
-    quad low = load(ways), high = load(ways + 4);
-    quad moved_low = __builtin_shufflevector(low, (quad){0}, 4, 0, 1, 2) | (quad){first};
-    quad moved_high = __builtin_shufflevector(low, high, 3, 4, 5, 6);
-    low ^= (low ^ moved_low) & load(masks);
-    high ^= (high ^ moved_high) & load(masks + 4);
-    memcpy(ways, &low, sizeof low);
-    memcpy(ways + 4, &high, sizeof high);
-}
-
-/* Makes this the newest of the set, in place of what is in `way`, or else of the oldest. */
-static inline void replace(struct set *set, unsigned way, uint32_t hash, uint32_t note)
-{
-    static const uint32_t ones_then_zeros[2 * WAYS] = {~0U, ~0U, ~0U, ~0U, ~0U, ~0U, ~0U, ~0U};
-    const uint32_t *moves = ones_then_zeros + WAYS - 1 - MIN(way, WAYS - 1);
-    shift(set->hashes, moves, hash);
-    shift(set->notes, moves, note);
+#pragma GCC unroll 8
+    for (size_t i = WAYS - 1; i > 0; i--) {
+        size_t from = i - (i <= way);
+        set->hashes[i] = set->hashes[from];
+        set->notes[i] = set->notes[from];
+    }
+    set->hashes[0] = hash;
+    set->notes[0] = note;
 }
 
 static inline void put(struct history *history, uint32_t hash, uint32_t note)
@@ -123,7 +115,7 @@ void history_add(struct history *history, uint64_t id, uint32_t note, size_t lim
 void history_renew(struct history *history, uint64_t id, const uint32_t *found, uint32_t note)
 {
     struct set *set = set_of(history, hash_of(id));
-    replace(set, (unsigned)(found - set->notes), hash_of(id), note);
+    replace(set, (size_t)(found - set->notes), hash_of(id), note);
 }
 
 void history_forget(uint32_t *note)

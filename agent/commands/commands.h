@@ -18,7 +18,11 @@ struct command {
     X(get)          \
     X(rm)           \
     X(ls)           \
-    X(stats)
+    X(bench)        \
+    X(sim)          \
+    X(stats)        \
+    X(record)       \
+    X(policy)
 
 #define COMMAND_DECLARE(name) extern const struct command name##_command;
 COMMANDS(COMMAND_DECLARE)

@@ -94,3 +94,27 @@ bool output_close(struct output *output, bool keep, struct error *error)
     free(output->path);
     return done;
 }
+
+bool output_save(const char *path, struct span bytes, struct error *error)
+{
+    struct output output;
+    if (!output_open(&output, path, error))
+        return false;
+    bool written = output_write(&output, bytes, error);
+    return output_close(&output, written, error) && written;
+}
+
+FILE *draft_open(struct draft *draft)
+{
+    draft->file = open_memstream(&draft->text, &draft->length);
+    if (draft->file == NULL)
+        abort();
+    return draft->file;
+}
+
+struct span draft_close(struct draft *draft)
+{
+    if (fclose(draft->file) != 0)
+        abort();
+    return span_of(draft->text, draft->length);
+}

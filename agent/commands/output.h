@@ -2,6 +2,8 @@
  * the end, so a failure or an interrupt leaves the target as it was. One at a time. */
 #pragma once
 
+#include <stdio.h>
+
 #include "common/base/error.h"
 
 struct output {
@@ -16,3 +18,16 @@ bool output_write(struct output *output, struct span bytes, struct error *error)
 
 /* Puts the file in place if `keep` is set, and otherwise discards it. */
 bool output_close(struct output *output, bool keep, struct error *error);
+
+/* All three steps. */
+bool output_save(const char *path, struct span bytes, struct error *error);
+
+/* Text that is printed into memory first. Free `text` with free() after draft_close(). */
+struct draft {
+    FILE *file;
+    char *text;
+    size_t length;
+};
+
+FILE *draft_open(struct draft *draft);
+struct span draft_close(struct draft *draft);

@@ -160,22 +160,13 @@ static bool print_file(struct plan *plan, FILE *out, const struct up_options *op
 static bool write_file(struct plan *plan, const struct up_options *options,
                        const struct earlier *earlier, struct error *error)
 {
-    char *text;
-    size_t length;
-    FILE *memory = open_memstream(&text, &length);
-    if (memory == NULL)
-        abort();
-    bool done = print_file(plan, memory, options, earlier, error);
-    fclose(memory);
+    struct draft draft;
+    bool done = print_file(plan, draft_open(&draft), options, earlier, error);
+    struct span text = draft_close(&draft);
     if (done)
-        plan->cluster = cluster_parse(span_of(text, length), plan->path, error);
-    struct output output;
-    done = plan->cluster != NULL && output_open(&output, plan->path, error);
-    if (done) {
-        done = output_write(&output, span_of(text, length), error);
-        done = output_close(&output, done, error) && done;
-    }
-    free(text);
+        plan->cluster = cluster_parse(text, plan->path, error);
+    done = plan->cluster != NULL && output_save(plan->path, text, error);
+    free(draft.text);
     return done;
 }
 

@@ -207,9 +207,7 @@ static bool read_root(struct config *config, yaml_node_t *root, struct cluster *
     if (!config_read_map(config, root, cluster_keys, sections, cluster) ||
         !check_name(config, root, cluster->name))
         return false;
-    const struct cost_model *cost = &cluster->cost;
-    if (cost->storage.latency <= cost->cache.latency ||
-        cost->storage.bytes_per_second > cost->cache.bytes_per_second)
+    if (!cost_is_sound(&cluster->cost))
         return config_fail(config, root, "storage-cost", "it must be slower than cache-cost");
     return cluster->storage_count > 0 ||
            config_fail(config, root, "storage-nodes", "a cluster needs at least one");

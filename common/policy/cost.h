@@ -21,3 +21,10 @@ static inline double cost_saved(const struct cost_model *model, double bytes)
 {
     return medium_seconds(&model->storage, bytes) - medium_seconds(&model->cache, bytes);
 }
+
+/* Whether a hit of any size saves time. */
+static inline bool cost_is_sound(const struct cost_model *model)
+{
+    return model->storage.latency > model->cache.latency &&
+           model->storage.bytes_per_second <= model->cache.bytes_per_second;
+}

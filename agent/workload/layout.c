@@ -1,0 +1,224 @@
+#include "agent/workload/layout.h"
+
+#include <ctype.h>
+#include <strings.h>
+#include <xxhash.h>
+
+#include "common/base/alloc.h"
+
+#define FIELDS_MAX 256
+#define SIZE_LIMIT (1ULL << 50)
+#define NONE SIZE_MAX
+
+/* Header names, the most telling first: beside a URL, a plain "id" is the request's. */
+static const char *const id_names[] = {"hashed_path_query",
+                                       "hashed_host_path_query",
+                                       "http.request.uri",
+                                       "object_id",
+                                       "obj_id",
+                                       "key",
+                                       "object",
+                                       "url",
+                                       "uri",
+                                       "path",
+                                       "id",
+                                       NULL};
+static const char *const size_names[] = {"response_size", "http.response.written",
+                                         "object_size",   "obj_size",
+                                         "size",          "bytes",
+                                         "length",        NULL};
+static const char *const operation_names[] = {"http.request.method", "method", "operation", "op",
+                                              NULL};
+
+static const char *const reads[] = {"get", "gets", "read", "r", "REST.GET.OBJECT", NULL};
+static const char *const other_operations[] = {
+    "head", "put",     "post", "patch",  "delete",  "options", "write", "w", "set",
+    "add",  "replace", "cas",  "append", "prepend", "incr",    "decr",  NULL};
+
+struct row {
+    size_t count;
+    char *fields[FIELDS_MAX];
+};
+
+static bool is_among(const char *word, const char *const *words)
+{
+    while (*words != NULL && strcasecmp(word, *words) != 0)
+        words++;
+    return *words != NULL;
+}
+
+bool layout_skips(const char *line)
+{
+    line += strspn(line, " \t,;|\"\x1a");
+    return *line == '\0' || *line == '#';
+}
+
+static bool is_padding(char c, char separator)
+{
+    return (c == ' ' || c == '\t') && (c != separator || separator == ' ');
+}
+
+/* Fields are trimmed, and may be quoted as in CSV. Those past FIELDS_MAX are ignored. */
+static void split(char *at, char separator, struct row *row)
+{
+    for (row->count = 0; row->count < FIELDS_MAX;) {
+        while (is_padding(*at, separator))
+            at++;
+        if (*at == '\0' && separator == ' ')
+            return;
+        char *start = row->fields[row->count++] = at, *out = at;
+        bool quoted = *at == '"';
+        for (at += quoted; *at != '\0'; at++) {
+            if (quoted && *at == '"' && at[1] != '"')
+                quoted = false;
+            else if (!quoted && (*at == separator || (separator == ' ' && *at == '\t')))
+                break;
+            else
+                *out++ = *(at += quoted && *at == '"');
+        }
+        bool last = *at++ == '\0';
+        while (out > start && is_padding(out[-1], separator))
+            out--;
+        *out = '\0';
+        if (last)
+            return;
+    }
+}
+
+/* A fraction of zeros is allowed, except that 1.000 may mean a thousand. */
+static bool parse_bytes(const char *text, uint64_t *size)
+{
+    size_t digits = strspn(text, "0123456789");
+    const char *rest = text + digits;
+    size_t zeros = *rest == '.' || *rest == ',' ? strspn(rest + 1, "0") : 0;
+    *size = strtoull(text, NULL, 10);
+    return digits > 0 && *size <= SIZE_LIMIT &&
+           (*rest == '\0' || (zeros > 0 && zeros % 3 != 0 && rest[zeros + 1] == '\0'));
+}
+
+static size_t find_column(const struct row *row, const char *const *names)
+{
+    for (; *names != NULL; names++) {
+        for (size_t i = 0; i < row->count; i++) {
+            for (char *c = strchr(row->fields[i], ' '); c != NULL; c = strchr(c, ' '))
+                *c = '_';
+            if (setting_name_equal(span_text(row->fields[i]), span_text(*names)))
+                return i;
+        }
+    }
+    return NONE;
+}
+
+static size_t chosen_column(const struct row *row, const char *choice, const char *const *usual)
+{
+    uint64_t number;
+    struct error error;
+    if (choice != NULL && parse_count(choice, &number, &error))
+        return number >= 1 && number <= row->count ? number - 1 : NONE;
+    char *name = choice != NULL ? xstrdup(choice) : NULL;
+    for (char *c = name; c != NULL && (c = strchr(c, ' ')) != NULL;)
+        *c = '_';
+    size_t column = find_column(row, name != NULL ? (const char *const[]){name, NULL} : usual);
+    free(name);
+    return column;
+}
+
+static enum layout_match match_row(const struct row *row, const struct workload_options *options,
+                                   struct layout *layout)
+{
+    uint64_t size;
+    *layout = (struct layout){.fields = row->count,
+                              .id = chosen_column(row, options->id_column, id_names),
+                              .size = chosen_column(row, options->size_column, size_names),
+                              .operation = NONE};
+    if (layout->id != NONE && layout->size != NONE) {
+        if (parse_bytes(row->fields[layout->size], &size))
+            return MATCH_ROW;
+        layout->operation = find_column(row, operation_names);
+        return isdigit((unsigned char)row->fields[layout->size][0]) ? MATCH_ROW : MATCH_HEADER;
+    }
+    if (options->id_column != NULL || row->count < 3 || !isdigit((unsigned char)row->fields[0][0]))
+        return MATCH_NONE;
+    if (strncasecmp(row->fields[1], "REST.", strlen("REST.")) == 0)
+        *layout = (struct layout){.kind = LAYOUT_IBM_COS, .id = 2, .size = 3, .operation = 1};
+    else if (row->count == 7 &&
+             (is_among(row->fields[5], reads) || is_among(row->fields[5], other_operations)))
+        *layout = (struct layout){
+            .kind = LAYOUT_TWITTER, .fields = 7, .id = 1, .size = 3, .operation = 5};
+    else
+        *layout = (struct layout){.fields = row->count, .id = 1, .size = 2, .operation = NONE};
+    return MATCH_ROW;
+}
+
+enum layout_match layout_detect(const char *line, const struct workload_options *options,
+                                struct layout *layout)
+{
+    for (const char *separator = "\t;|, "; *separator != '\0'; separator++) {
+        char *copy = xstrdup(line);
+        struct row row;
+        split(copy, *separator, &row);
+        enum layout_match match = row.count > 1 ? match_row(&row, options, layout) : MATCH_NONE;
+        free(copy);
+        layout->separator = *separator;
+        if (match != MATCH_NONE)
+            return match;
+    }
+    return isdigit((unsigned char)line[strspn(line, " \t\"")]) ? MATCH_NONE : MATCH_TITLE;
+}
+
+static bool read_number(const struct row *row, size_t column, uint64_t *value, struct error *error)
+{
+    return parse_bytes(row->fields[column], value) ||
+           FAIL(error, INVALID, "column %zu is '%s', not a number of bytes in plain digits",
+                column + 1, PRINTABLE(span_text(row->fields[column])));
+}
+
+/* A range counts as an object of its own. */
+static bool read_range(const struct row *row, uint64_t *first, uint64_t *size, struct error *error)
+{
+    uint64_t last;
+    if (!read_number(row, 4, first, error) || !read_number(row, 5, &last, error))
+        return false;
+    *size = last - *first + 1;
+    return last >= *first || FAIL(error, INVALID, "the range ends before it starts");
+}
+
+static bool read_request(const struct layout *layout, const struct row *row,
+                         struct workload_request *request, struct error *error)
+{
+    const char *id = row->fields[layout->id];
+    uint64_t first = 0, key_size = 0;
+    if (!read_number(row, layout->size, &request->size, error) ||
+        (layout->kind == LAYOUT_TWITTER && !read_number(row, 2, &key_size, error)) ||
+        (layout->kind == LAYOUT_IBM_COS && row->count == 6 &&
+         !read_range(row, &first, &request->size, error)))
+        return false;
+    request->size += key_size;
+    request->id =
+        XXH3_64bits_withSeed(id, strlen(id), request->size + first * 0x9e3779b97f4a7c15ULL);
+    return *id != '\0' || FAIL(error, INVALID, "the id is empty");
+}
+
+enum workload_result layout_read(const struct layout *layout, char *line,
+                                 struct workload_request *request, struct error *error)
+{
+    struct row row;
+    split(line, layout->separator, &row);
+    bool is_cos = layout->kind == LAYOUT_IBM_COS;
+    if (is_cos && row.count >= 3 && strncasecmp(row.fields[1], "REST.", strlen("REST.")) == 0 &&
+        !is_among(row.fields[1], reads))
+        return WORKLOAD_END;
+    if (is_cos ? row.count != 4 && row.count != 6 : row.count != layout->fields) {
+        error_set(error, PB__CODE__INVALID, "the row has %zu fields, and should have %zu",
+                  row.count, is_cos ? 6 : layout->fields);
+        return WORKLOAD_FAILED;
+    }
+    const char *operation = layout->operation != NONE ? row.fields[layout->operation] : reads[0];
+    if (is_among(operation, reads))
+        return read_request(layout, &row, request, error) ? WORKLOAD_REQUEST : WORKLOAD_FAILED;
+    if (is_among(operation, other_operations))
+        return WORKLOAD_END;
+    error_set(error, PB__CODE__INVALID, "'%s' is not an operation, such as GET or PUT",
+              PRINTABLE(span_text(operation)));
+    return WORKLOAD_FAILED;
+}

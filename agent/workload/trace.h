@@ -1,0 +1,7 @@
+/* Streams the reads of a trace in any of the layouts of docs/workloads.md. Errors name the line. */
+#pragma once
+
+#include "agent/workload/workload.h"
+
+/* Borrows the options. */
+struct workload *trace_open(const struct workload_options *options, struct error *error);

@@ -1,0 +1,84 @@
+"""Misses, direct sends, the size limit, and losing cache nodes."""
+
+import random
+
+from streams import ReadStream
+
+MIB = 1 << 20
+
+
+def store(cluster, size):
+    data = random.Random(size).randbytes(size)
+    cluster.run("mb", "box")
+    cluster.put("box/key", data)
+    return data
+
+
+def test_concurrent_misses_share_one_fill(pb, start_cluster):
+    cluster = start_cluster(cache_nodes=1, storage_nodes=1)
+    data = store(cluster, 100_000)
+    with ReadStream(pb, cluster, "cache-0") as stream:
+        stream.send(*(stream.request("box/key", id=number) for number in range(50)))
+        replies = [stream.receive() for _ in range(50)]
+    assert {reply.id for reply in replies} == set(range(50))
+    assert {reply.data for reply in replies} == {data}
+    assert cluster.total("storage", "requests") == 1
+    assert cluster.total("cache", "coalesced") == 49
+
+
+def test_what_is_not_admitted_goes_straight_to_a_lone_reader(pb, start_cluster):
+    cluster = start_cluster(cache_nodes=1, storage_nodes=1, cache_size="64KiB", policy="lru")
+    data = store(cluster, 100_000)
+    with ReadStream(pb, cluster, "cache-0") as cache, \
+            ReadStream(pb, cluster, "storage-0") as storage:
+        storage.control(pb.Control.PING)
+        direct = pb.Direct(session=storage.receive().control.session)
+        cache.send(*(cache.request("box/key", id=n, direct=direct) for n in (7, 8, 9)))
+        first = storage.receive()
+        assert (first.id, first.data) == (7, data)
+        relayed = [cache.receive(), cache.receive()]
+        assert [(reply.id, reply.data) for reply in relayed] == [(8, data), (9, data)]
+    stats = cluster.stats()
+    assert (stats["cache-0"]["direct_sends"], stats["cache-0"]["blocks"]) == (1, 0)
+    assert stats["storage-0"]["requests"] == 2
+
+
+def test_an_object_larger_than_the_caches_streams_within_their_limit(start_cluster):
+    cluster = start_cluster(cache_nodes=2, cache_size="4MiB", policy="lru")
+    data = store(cluster, 30 * MIB)
+    assert cluster.get("box/key") == cluster.get("box/key") == data
+    for name in cluster.names("cache"):
+        node = cluster.stats()[name]
+        assert node["evictions"] > 0
+        assert node["payload_bytes"] < node["memory_bytes"] <= 4 * MIB
+
+
+def test_every_thread_of_a_node_takes_a_share(start_cluster):
+    cluster = start_cluster(cache_nodes=1, cache_size="64MiB", policy="lru")
+    result = cluster.json("bench", "--zipf", 0, "--objects", 48, "--sizes", "1MiB",
+                          "--warmup", 400, "--requests", 500)
+    assert result["hit_ratio"] > 0.9
+
+
+def test_reads_go_on_without_any_cache_node(start_cluster):
+    cluster = start_cluster(cache_nodes=3)
+    data = store(cluster, 5 * MIB)
+    cluster.freeze("cache-0")
+    assert cluster.get("box/key") == data
+    cluster.kill("cache-1")
+    assert cluster.get("box/key") == data
+    cluster.freeze("cache-2")
+    assert cluster.get("box/key") == data
+
+
+def test_a_storage_node_that_is_gone_or_frozen_is_named(start_cluster):
+    cluster = start_cluster(cache_nodes=1, storage_nodes=1, lease="100ms")
+    store(cluster, 10)
+    cluster.freeze("storage-0")
+    assert "storage-0" in cluster.run("put", "box/key", "--timeout", "300ms", status=1).stderr
+    assert "no answer" in cluster.run("get", "box/key", "--timeout", "300ms", status=1).stderr
+    cluster.kill("storage-0")
+    for command in "get", "put", "rm", "ls":
+        message = cluster.run(command, "box/key", status=1).stderr
+        assert f"storage-0 at {cluster.address('storage-0')}" in message
+        assert "Connection refused" in message

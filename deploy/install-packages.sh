@@ -9,12 +9,16 @@ build=(
     libgrpc-dev libprotobuf-c-dev protobuf-c-compiler protobuf-compiler
     liblmdb-dev libuv1-dev libcmocka-dev libjemalloc-dev libxxhash-dev libyaml-dev libjansson-dev
     libssl-dev libexpat1-dev zlib1g-dev libzstd-dev libisal-dev
+    node-llhttp
 )
 test=(
     git clang-format clang-tidy shellcheck flake8
     python3-pytest python3-pytest-xdist python3-yaml
     python3-grpcio python3-grpc-tools python3-protobuf
+    python3-boto3 awscli rclone s3cmd docker-registry skopeo openssl
 )
+# Node from another source brings its own npm, which conflicts with Debian's.
+command -v npm >/dev/null || test+=(nodejs npm)
 bench=(
     python3-yaml python3-boto3 varnish nginx-light wrk iperf3
 )

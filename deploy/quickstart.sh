@@ -22,7 +22,7 @@ stop() {
 trap stop EXIT
 
 say "Starting 4 cache nodes and 2 storage nodes on loopback"
-build/bin/sacache up --dir "$dir/cluster" --cache-size 8MiB >"$dir/log" 2>&1 &
+build/bin/sacache up --dir "$dir/cluster" --cache-size 8MiB --port 0 >"$dir/log" 2>&1 &
 up=$!
 until grep -qs '^ready' "$dir/log"; do
     if ! kill -0 "$up" 2>/dev/null; then

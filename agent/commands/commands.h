@@ -12,6 +12,7 @@ struct command {
 /* In the order of `sacache --help`. */
 #define COMMANDS(X) \
     X(up)           \
+    X(agent)        \
     X(mb)           \
     X(rb)           \
     X(put)          \

@@ -5,6 +5,7 @@
 #include "agent/commands/commands.h"
 #include "agent/up/children.h"
 #include "agent/up/plan.h"
+#include "agent/up/s3.h"
 #include "common/base/log.h"
 #include "common/base/thread.h"
 
@@ -19,6 +20,8 @@
 static const struct setting flags[] = {
     FLAG("dir", TEXT, dir, "DIR", NULL, "Where the data, cluster file and pid files go", NULL,
          NULL),
+    FLAG("port", COUNT, port, "PORT", "9000", "The S3 endpoint's port; 0 picks a free one", NULL,
+         "65535"),
     FLAG("cache-nodes", COUNT, cache_nodes, "N", NULL, "Cache nodes (at first 4)", NULL, "256"),
     FLAG("storage-nodes", COUNT, storage_nodes, "N", NULL, "Storage nodes (at first 2)", "1",
          "256"),
@@ -100,24 +103,49 @@ static enum outcome start_nodes(const struct plan *plan, const char *role,
     return await_nodes(cluster, role, children, error);
 }
 
-static void announce(const struct plan *plan)
+static enum outcome start_agent(const struct plan *plan, const struct up_s3 *s3,
+                                struct children *children, struct error *error)
+{
+    const char *argv[] = {"sacache",  "agent",     "--cluster", plan->path,
+                          "--listen", s3->address, NULL};
+    if (!children_start(children, "agent", argv, error))
+        return FAILED;
+    uint64_t deadline = clock_now() + START_TIMEOUT;
+    while (!stop_signal_wait(START_POLL)) {
+        if (children_reap(children, error))
+            return FAILED;
+        if (up_s3_is_listening(s3))
+            return READY;
+        if (clock_now() > deadline) {
+            error_set(error, PB__CODE__UNAVAILABLE, "the agent is not ready after a minute");
+            return FAILED;
+        }
+    }
+    return INTERRUPTED;
+}
+
+static void announce(const struct plan *plan, const struct up_s3 *s3)
 {
     const struct cluster *cluster = plan->cluster;
     printf("ready: %zu cache nodes of %s (%s) and %zu storage nodes; Ctrl-C stops them\n"
            "export SACACHE_CLUSTER='%s'\n",
            cluster->cache_count, SIZE_TEXT(cluster->cache_defaults.size),
            cluster->cache_defaults.policy, cluster->storage_count, plan->path);
+    up_s3_announce(s3, cluster);
     fflush(stdout);
 }
 
-static bool supervise(const struct plan *plan, struct children *children, struct error *error)
+static bool supervise(const struct plan *plan, const struct up_s3 *s3, struct children *children,
+                      struct error *error)
 {
     enum outcome outcome = start_nodes(plan, "storage", children, error);
     if (outcome == READY)
         outcome = start_nodes(plan, "cache", children, error);
+    if (outcome == READY)
+        outcome = start_agent(plan, s3, children, error);
     if (outcome != READY)
         return outcome == INTERRUPTED;
-    announce(plan);
+    announce(plan, s3);
     while (!stop_signal_wait(WATCH_POLL)) {
         struct error how;
         while (children_reap(children, &how))
@@ -139,10 +167,13 @@ static int run(int argc, char **argv)
 
     log_set_name("up");
     stop_signal_block();
-    rpc_init();
     struct plan plan;
+    struct up_s3 s3;
     struct children children = {.dir = options.dir};
-    bool ran = plan_make(&plan, &options, &error) && supervise(&plan, &children, &error);
+    bool ran = plan_make(&plan, &options, &error) &&
+               up_s3_prepare(&s3, &plan, options.dir, (unsigned)options.port, &error);
+    rpc_init();
+    ran = ran && supervise(&plan, &s3, &children, &error);
     bool stopped = children_stop(&children);
     plan_free(&plan);
     return !ran ? cli_failure(cli, &error) : stopped ? EXIT_SUCCESS : EXIT_FAILURE;

@@ -190,7 +190,13 @@ static bool read_storages(struct config *config, yaml_node_t *list, void *target
     return cluster->storages != NULL;
 }
 
+static bool read_s3(struct config *config, yaml_node_t *map, void *target)
+{
+    return s3_config_read(config, map, &((struct cluster *)target)->s3);
+}
+
 static const struct config_section sections[] = {
+    {"s3", read_s3},
     {"cache-defaults", read_cache_defaults},
     {"storage-defaults", read_storage_defaults},
     {"cache-nodes", read_caches},
@@ -201,6 +207,7 @@ static const struct config_section sections[] = {
 static bool read_root(struct config *config, yaml_node_t *root, struct cluster *cluster)
 {
     setting_defaults(cluster_keys, cluster);
+    setting_defaults(s3_keys, &cluster->s3);
     setting_defaults(cache_node_keys, &cluster->cache_defaults);
     setting_defaults(storage_node_keys, &cluster->storage_defaults);
     cluster->cache_defaults.layer = -1;

@@ -4,6 +4,7 @@
 
 #include "common/base/alloc.h"
 #include "common/base/arena.h"
+#include "common/cluster/s3_config.h"
 #include "common/object/object.h"
 #include "common/options/setting.h"
 #include "common/policy/policy.h"
@@ -46,6 +47,7 @@ struct cluster {
     uint64_t lease;
     uint64_t upload_expiry; /* How long an idle multipart upload is kept. */
     struct cost_model cost;
+    struct s3_config s3;
 
     size_t cache_count; /* May be 0. */
     struct cache_node_config *caches;

@@ -270,6 +270,7 @@ bool store_op_complete_upload(struct txn *txn, struct store_job *job)
     if (head == NULL || !gather_parts(txn, &upload, complete, head) ||
         !heads_check_condition(txn, &change, complete->condition))
         return false;
+    head->upload_id = complete->upload_id;
     head->etag = request_etag(txn->arena, complete->etag);
     head->checksum = request_copy_checksum(txn->arena, complete->checksum);
     if (!heads_replace(txn, &change, head))

@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from harness import ROOT, Cluster
+from s3_support import Endpoint
 
 
 @pytest.fixture
@@ -25,6 +26,12 @@ def cluster(tmp_path_factory):
     """One that many tests share. Do not stop its nodes, and keep to a bucket of your own."""
     with Cluster(tmp_path_factory.mktemp("shared") / "cluster", cache_size="32MiB") as shared:
         yield shared
+
+
+@pytest.fixture(scope="session")
+def s3(cluster):
+    """The shared cluster's S3 endpoint."""
+    return Endpoint.of(cluster)
 
 
 @pytest.fixture

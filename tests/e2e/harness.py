@@ -74,12 +74,14 @@ class Cluster:
         self.env = env or {}
         self.by_hand: dict[str, subprocess.Popen[bytes]] = {}
         command = ["up", "--dir", str(directory)]
-        for name, value in flags.items():
+        for name, value in ({"port": 0} | flags).items():
             command += ["--" + name.replace("_", "-"), str(value)]
         self.log_file.write_text("")
         self.up = self.spawn("sacache", *command)
         wait_for(lambda: self.up.poll() is not None or re.search("^ready", self.log(), re.M), "up")
         assert self.up.poll() is None, self.log()
+        # What `up` says to export, which points an S3 client at the cluster.
+        self.aws = dict(re.findall(r"^export (AWS_\w+)='?([^'\n]*)", self.log(), re.M))
         self.config = yaml.safe_load(self.file.read_text())
 
     def __enter__(self) -> Cluster:
@@ -99,12 +101,14 @@ class Cluster:
         return self.log_file.read_text(errors="replace")
 
     def run(self, *args: object, **options: Any) -> subprocess.CompletedProcess[Any]:
-        return run(*args, env=self.env | {"SACACHE_CLUSTER": str(self.file)}, **options)
+        env = self.env | {"SACACHE_CLUSTER": str(self.file)} | options.pop("env", {})
+        return run(*args, env=env, **options)
 
     def popen(self, *args: object, **options: Any) -> subprocess.Popen[bytes]:
         """Starts a `sacache` command without waiting for it."""
+        env = self.env | {"SACACHE_CLUSTER": str(self.file)} | options.pop("env", {})
         return subprocess.Popen([str(BIN / "sacache"), *map(str, args)], **options,
-                                env=environment(self.env | {"SACACHE_CLUSTER": str(self.file)}))
+                                env=environment(env))
 
     def json(self, *args: object) -> Any:
         return json.loads(self.run(*args, "--json").stdout)

@@ -1,0 +1,70 @@
+/* sacache agent */
+#include "agent/commands/commands.h"
+#include "agent/s3/endpoint.h"
+#include "common/base/log.h"
+#include "common/base/thread.h"
+#include "common/rpc/unary.h"
+
+#define FLAG(name, type, field, ...)                                                \
+    {                                                                               \
+        name, SETTING_##type, offsetof(struct endpoint_options, field), __VA_ARGS__ \
+    }
+static const struct setting flags[] = {
+    FLAG("listen", TEXT, listen, "HOST:PORT", "127.0.0.1:9000", "Where to serve", NULL, NULL),
+    FLAG("threads", COUNT, threads, "N", "0", "Serving threads; 0 is one for each core", NULL,
+         "256"),
+    FLAG("tls-cert", TEXT, tls_cert, "FILE", NULL, "Serve HTTPS with this PEM certificate chain",
+         NULL, NULL),
+    FLAG("tls-key", TEXT, tls_key, "FILE", NULL, "The certificate's PEM key", NULL, NULL),
+    FLAG("access-log", TEXT, access_log, "FILE", NULL,
+         "Append a line of JSON for each request; - is standard output", NULL, NULL),
+    FLAG("max-connections", COUNT, max_connections, "N", "4096", "Refuse connections past this",
+         "1", NULL),
+    FLAG("idle-timeout", DURATION, idle_timeout, "TIME", "60s",
+         "Drop a client that sends no request, or stops reading", "100ms", NULL),
+    FLAG("request-timeout", DURATION, request_timeout, "TIME", "20s",
+         "The time for a request's headers, and for each 4 KiB of its body", "100ms", NULL),
+    {0},
+};
+
+static int run(int argc, char **argv)
+{
+    const struct cli *cli = &agent_command.cli;
+    struct endpoint_options options = {0};
+    const char *cluster_path = NULL;
+    cli_parse(
+        cli,
+        (struct cli_group[]){
+            {flags, &options}, {cluster_flag, &cluster_path}, {client_flags, &options.client}, {0}},
+        argc, argv);
+    if ((options.tls_cert == NULL) != (options.tls_key == NULL))
+        cli_usage_error(cli, "--tls-cert and --tls-key go together");
+
+    struct error error;
+    struct cluster *cluster = cluster_load(cluster_path, &error);
+    if (cluster == NULL)
+        return cli_failure(cli, &error);
+    log_set_name("agent");
+    stop_signal_block();
+    rpc_init();
+    struct endpoint *endpoint = endpoint_start(cluster, &options, &error);
+    int status = endpoint != NULL ? EXIT_SUCCESS : cli_failure(cli, &error);
+    if (endpoint != NULL) {
+        log_info("serving S3 at %s://%s", options.tls_cert != NULL ? "https" : "http",
+                 endpoint_address(endpoint));
+        while (!stop_signal_wait(UINT64_MAX))
+            continue;
+        endpoint_stop(endpoint);
+    }
+    cluster_free(cluster);
+    return status;
+}
+
+const struct command agent_command = {
+    {"sacache agent", NULL, "Serve the cluster over the S3 API, until interrupted.",
+     "Keys come from SACACHE_ACCESS_KEY and SACACHE_SECRET_KEY, and from the cluster file.\n",
+     "sacache agent --cluster cluster.yaml\n"
+     "sacache agent --listen 0.0.0.0:443 --tls-cert chain.pem --tls-key key.pem\n",
+     0, 0},
+    run,
+};

@@ -1,0 +1,23 @@
+/* The S3 endpoint: a thread that accepts connections, and workers that each serve their share with
+ * their own libuv loop and routing client. */
+#pragma once
+
+#include "agent/client/client.h"
+
+struct endpoint_options {
+    const char *listen;
+    uint64_t threads;                            /* 0 is one for each core. */
+    const char *tls_cert, *tls_key, *access_log; /* Each may be NULL. */
+    uint64_t max_connections, idle_timeout, request_timeout;
+    struct client_options client;
+};
+
+/* Borrows the cluster. Call rpc_init() and stop_signal_block() first. */
+struct endpoint *endpoint_start(const struct cluster *cluster,
+                                const struct endpoint_options *options, struct error *error);
+
+/* The HOST:PORT that was bound. */
+const char *endpoint_address(const struct endpoint *endpoint);
+
+/* Gives requests in progress a few seconds to finish, and frees the endpoint. */
+void endpoint_stop(struct endpoint *endpoint);

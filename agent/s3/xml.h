@@ -1,0 +1,46 @@
+/* S3's XML: a reader for request bodies, and a writer for responses. */
+#pragma once
+
+#include "common/base/error.h"
+#include "common/http/text.h"
+
+#define XML_SIZE_MAX (4 * MIB)
+#define XML_DEPTH_MAX 8
+#define XML_ELEMENTS_MAX 100000
+
+struct xml_node {
+    struct span name; /* Without its namespace. */
+    struct span text; /* Empty if there are children. */
+    struct xml_node *children, *next;
+};
+
+/* Returns the root, which must have this name, in the arena. A DOCTYPE is refused, and with it all
+ * entities but the standard five. */
+const struct xml_node *xml_parse(struct span document, const char *root, struct arena *arena,
+                                 struct error *error);
+
+/* The text of the first child with this name, or NULL. */
+const struct span *xml_child(const struct xml_node *node, const char *name);
+
+/* Empties `out`, and starts a document. End it with xml_close(). */
+void xml_begin(struct text *out, const char *root);
+void xml_open(struct text *out, const char *name);
+void xml_close(struct text *out, const char *name);
+
+/* Whole elements. Bytes that are not UTF-8 become U+FFFD. Control characters become references, as
+ * in S3, although XML 1.0 allows few of them. */
+void xml_text(struct text *out, const char *name, struct span value);
+void xml_string(struct text *out, const char *name, const char *value);
+void xml_number(struct text *out, const char *name, uint64_t value);
+void xml_bool(struct text *out, const char *name, bool value);
+void xml_date(struct text *out, const char *name, int64_t milliseconds);
+void xml_hex(struct text *out, const char *name, struct span bytes);
+void xml_etag(struct text *out, const char *etag);
+
+/* The one account that owns everything, as <Owner> or <Initiator>. */
+void xml_account(struct text *out, const char *name);
+
+/* Nothing if `stored` is NULL. `parts` is the number that a composite checksum ends in. */
+void xml_checksum(struct text *out, const Pb__Checksum *stored, size_t parts);
+void xml_checksum_type(struct text *out, const Pb__Checksum *stored);
+void xml_checksum_algorithm(struct text *out, const Pb__Checksum *stored);

@@ -1,0 +1,111 @@
+#include "common/cluster/s3_config.h"
+
+#include "common/object/object.h"
+#include "common/options/config.h"
+
+#define LIST_MAX 1024
+
+const struct setting s3_keys[] = {
+    {"region", SETTING_TEXT, offsetof(struct s3_config, region), "NAME", "us-east-1",
+     "The region that buckets say they are in", NULL, NULL},
+    {0},
+};
+
+#define KEY(name, type, field, value, fallback, help)                                             \
+    {                                                                                             \
+        name, SETTING_##type, offsetof(struct s3_key_config, field), value, fallback, help, NULL, \
+            NULL                                                                                  \
+    }
+const struct setting s3_key_keys[] = {
+    KEY("access-key", TEXT, access_key, "NAME", NULL, "The key's id"),
+    KEY("secret-key", TEXT, secret_key, "TEXT", NULL, "Its secret"),
+    KEY("secret-key-file", TEXT, secret_key_file, "FILE", NULL, "A file that holds its secret"),
+    KEY("access", CHOICE, access, "read-only|read-write", "read-only", "What it may do"),
+    {0},
+};
+
+bool s3_name_is_valid(const char *name)
+{
+    size_t length =
+        strspn(name, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789.-_@");
+    return length > 0 && length <= 128 && name[length] == '\0';
+}
+
+static bool read_names(struct config *config, yaml_node_t *list, const char *key, bool are_buckets,
+                       struct name_list *out)
+{
+    out->names = config_new_list(config, list, key, LIST_MAX, sizeof *out->names, &out->count);
+    for (size_t i = 0; out->names != NULL && i < out->count; i++) {
+        yaml_node_t *item = config_item(config, list, i);
+        const char *name = out->names[i] = config_text(config, item, key);
+        struct error error;
+        if (name == NULL)
+            return false;
+        if (are_buckets && !bucket_check(span_text(name), &error))
+            return config_fail(config, item, key, "%s", error.message);
+        if (!s3_name_is_valid(name))
+            return config_fail(config, item, key, "'%s' is not a host name without a port",
+                               PRINTABLE(span_text(name)));
+    }
+    return out->names != NULL;
+}
+
+static bool read_domains(struct config *config, yaml_node_t *list, void *target)
+{
+    return read_names(config, list, "domains", false, &((struct s3_config *)target)->domains);
+}
+
+static bool read_public_buckets(struct config *config, yaml_node_t *list, void *target)
+{
+    return read_names(config, list, "public-buckets", true,
+                      &((struct s3_config *)target)->public_buckets);
+}
+
+static bool read_key_buckets(struct config *config, yaml_node_t *list, void *target)
+{
+    struct name_list *buckets = &((struct s3_key_config *)target)->buckets;
+    return read_names(config, list, "buckets", true, buckets) &&
+           (buckets->count > 0 ||
+            config_fail(config, list, "buckets", "name at least one, or leave this out for all"));
+}
+
+static bool read_key(struct config *config, yaml_node_t *map, struct s3_config *s3, size_t index)
+{
+    static const struct config_section sections[] = {{"buckets", read_key_buckets}, {0}};
+    struct s3_key_config *key = &s3->keys[index];
+    setting_defaults(s3_key_keys, key);
+    if (!config_read_map(config, map, s3_key_keys, sections, key))
+        return false;
+    if (key->access_key == NULL || !s3_name_is_valid(key->access_key))
+        return config_fail(config, map, "access-key", "every key needs one, of " S3_NAME_RULE);
+    if ((key->secret_key == NULL) == (key->secret_key_file == NULL))
+        return config_fail(config, map, "secret-key", "give either this or secret-key-file");
+    for (size_t i = 0; i < index; i++) {
+        if (strcmp(s3->keys[i].access_key, key->access_key) == 0)
+            return config_fail(config, map, "access-key", "'%s' is there twice", key->access_key);
+    }
+    key->secret_key_file = config_path(config, key->secret_key_file);
+    return true;
+}
+
+static bool read_keys(struct config *config, yaml_node_t *list, void *target)
+{
+    struct s3_config *s3 = target;
+    s3->keys = config_new_list(config, list, "keys", LIST_MAX, sizeof *s3->keys, &s3->key_count);
+    for (size_t i = 0; s3->keys != NULL && i < s3->key_count; i++) {
+        if (!read_key(config, config_item(config, list, i), s3, i))
+            return false;
+    }
+    return s3->keys != NULL;
+}
+
+bool s3_config_read(struct config *config, yaml_node_t *map, struct s3_config *s3)
+{
+    static const struct config_section sections[] = {{"domains", read_domains},
+                                                     {"public-buckets", read_public_buckets},
+                                                     {"keys", read_keys},
+                                                     {0}};
+    return config_read_map(config, map, s3_keys, sections, s3) &&
+           (s3_name_is_valid(s3->region) ||
+            config_fail(config, map, "region", "it must be " S3_NAME_RULE));
+}

@@ -1,0 +1,31 @@
+/* An HTTP/1.1 server on one libuv loop, with keep-alive, pipelining and optional TLS. It gets its
+ * connections from a listener (listener.h), and gives their requests to a handler (request.h), one
+ * at a time for each connection. The process must ignore SIGPIPE. */
+#pragma once
+
+#include <uv.h>
+
+#include "common/http/request.h"
+#include "common/http/tls.h"
+
+/* A body must advance by this many bytes in each time-out. */
+#define HTTP_PROGRESS_MIN (4 * KIB)
+
+struct http_options {
+    uint64_t idle_timeout;    /* Between requests, and for a client to take more of a response. */
+    uint64_t request_timeout; /* For all the headers, and for a client to send more of a body. */
+    struct tls_context *tls;  /* Borrowed. NULL for plain HTTP. */
+};
+
+/* Borrows the handler. */
+struct http_server *http_server_new(uv_loop_t *uv, const struct http_options *options,
+                                    const struct http_handler *handler, void *context);
+
+/* Closes idle connections now, and the others when they have been answered or `grace` is over.
+ * Then calls `closed` with the context, and frees the server. Close its listener first. */
+void http_server_close(struct http_server *server, uint64_t grace, void (*closed)(void *context));
+
+/* For the listener, from any thread. The server takes over the descriptor. */
+void http_server_adopt(struct http_server *server, int descriptor);
+size_t http_server_connections(const struct http_server *server);
+bool http_server_secure(const struct http_server *server);

@@ -1,0 +1,123 @@
+#include "common/http/tls.h"
+
+#include <assert.h>
+#include <openssl/err.h>
+#include <openssl/ssl.h>
+
+#define RECORD_MAX (16 * KIB)
+
+struct tls_context {
+    SSL_CTX *ssl;
+};
+
+struct tls_session {
+    SSL *ssl;
+    BIO *in, *out; /* Owned by `ssl`. */
+};
+
+static bool fail_with(const char *what, const char *file, struct error *error)
+{
+    unsigned long code = ERR_peek_error();
+    const char *reason =
+        ERR_SYSTEM_ERROR(code) ? strerror(ERR_GET_REASON(code)) : ERR_reason_error_string(code);
+    ERR_clear_error();
+    return FAIL(error, INVALID, "cannot use '%s' as %s: %s", PRINTABLE(span_text(file)), what,
+                reason != NULL ? reason : "unknown format");
+}
+
+static bool load(SSL_CTX *ssl, const char *certificate_file, const char *key_file,
+                 struct error *error)
+{
+    /* An empty pass phrase, or OpenSSL would ask the terminal for one. */
+    SSL_CTX_set_default_passwd_cb_userdata(ssl, "");
+    if (SSL_CTX_use_certificate_chain_file(ssl, certificate_file) != 1)
+        return fail_with("a PEM certificate", certificate_file, error);
+    if (SSL_CTX_use_PrivateKey_file(ssl, key_file, SSL_FILETYPE_PEM) != 1 ||
+        SSL_CTX_check_private_key(ssl) != 1)
+        return fail_with("the certificate's unencrypted PEM key", key_file, error);
+    return true;
+}
+
+struct tls_context *tls_context_new(const char *certificate_file, const char *key_file,
+                                    struct error *error)
+{
+    struct tls_context *context = xmalloc(sizeof *context);
+    context->ssl = SSL_CTX_new(TLS_server_method());
+    assert(context->ssl != NULL);
+    SSL_CTX_set_min_proto_version(context->ssl, TLS1_2_VERSION);
+    SSL_CTX_set_options(context->ssl, SSL_OP_NO_RENEGOTIATION);
+    SSL_CTX_set_mode(context->ssl, SSL_MODE_RELEASE_BUFFERS);
+    if (load(context->ssl, certificate_file, key_file, error))
+        return context;
+    tls_context_free(context);
+    return NULL;
+}
+
+void tls_context_free(struct tls_context *context)
+{
+    if (context != NULL)
+        SSL_CTX_free(context->ssl);
+    free(context);
+}
+
+struct tls_session *tls_session_new(struct tls_context *context)
+{
+    struct tls_session *session = xmalloc(sizeof *session);
+    *session = (struct tls_session){
+        .ssl = SSL_new(context->ssl), .in = BIO_new(BIO_s_mem()), .out = BIO_new(BIO_s_mem())};
+    assert(session->ssl != NULL && session->in != NULL && session->out != NULL);
+    SSL_set_bio(session->ssl, session->in, session->out);
+    SSL_set_accept_state(session->ssl);
+    return session;
+}
+
+void tls_session_free(struct tls_session *session)
+{
+    if (session != NULL)
+        SSL_free(session->ssl);
+    free(session);
+}
+
+bool tls_receive(struct tls_session *session, struct span bytes, struct text *plain, bool *ended)
+{
+    if (bytes.len > 0 && BIO_write(session->in, bytes.data, (int)bytes.len) != (int)bytes.len)
+        return false;
+    ERR_clear_error();
+    int size;
+    while ((size = SSL_read(session->ssl, text_reserve(plain, RECORD_MAX), RECORD_MAX)) > 0)
+        plain->len += (size_t)size;
+    int cause = SSL_get_error(session->ssl, size);
+    *ended = *ended || cause == SSL_ERROR_ZERO_RETURN;
+    /* A peer that provokes replies and never reads them must not fill the memory. */
+    return (cause == SSL_ERROR_WANT_READ || cause == SSL_ERROR_ZERO_RETURN) &&
+           BIO_ctrl_pending(session->out) < MIB;
+}
+
+bool tls_send(struct tls_session *session, struct span plain)
+{
+    size_t written;
+    return plain.len == 0 || SSL_write_ex(session->ssl, plain.data, plain.len, &written) == 1;
+}
+
+void tls_end(struct tls_session *session)
+{
+    if (!(SSL_get_shutdown(session->ssl) & SSL_SENT_SHUTDOWN))
+        SSL_shutdown(session->ssl);
+}
+
+bool tls_take(struct tls_session *session, struct text *out)
+{
+    size_t size = BIO_ctrl_pending(session->out);
+    if (size == 0)
+        return true;
+    if (BIO_read(session->out, text_reserve(out, size), (int)size) != (int)size)
+        return false;
+    out->len += size;
+    if (size > 4 * RECORD_MAX) {
+        /* A memory BIO never shrinks, and an idle connection should not hold a window. */
+        session->out = BIO_new(BIO_s_mem());
+        assert(session->out != NULL);
+        SSL_set0_wbio(session->ssl, session->out);
+    }
+    return true;
+}

@@ -33,6 +33,10 @@
 /* A read this many times the window's size may still have the window to itself. */
 #define WINDOW_STRETCH 3
 
+/* One block leaves the window for this many misses that pass it by. Otherwise a window that little
+ * enters would hold on to stale blocks, which no shadow would show. */
+#define WINDOW_LEAK 16
+
 /* `first` is learnt for each power of two of length, from about the last FIRSTS_MAX first requests.
  * It starts as if FIRSTS_ASSUMED of them had been worth FIRST_ASSUMED each. */
 #define CLASSES 32
@@ -68,6 +72,7 @@ struct sacache {
     float fixed, per_byte; /* The gain of a hit, where that of one byte is 1. */
     uint64_t window_size;
     uint64_t window_length; /* Reads under this enter the window. */
+    unsigned bypasses;
     struct queue window;
     struct history history;
     size_t history_min;
@@ -324,8 +329,9 @@ static bool miss(struct policy *policy, const struct policy_request *request, vo
         remember(self, request->id, standing.heat);
     }
 
-    /* A window that a search has cut must shrink even if nothing enters it. */
-    if (!windowed && self->window.size > WINDOW_STRETCH * self->window_size)
+    if (!windowed && !list_empty(&self->window.entries) &&
+        (++self->bypasses % WINDOW_LEAK == 0 ||
+         self->window.size > WINDOW_STRETCH * self->window_size))
         climb(self, queue_oldest(&self->window));
     return admitted;
 }

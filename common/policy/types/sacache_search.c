@@ -45,6 +45,8 @@ static double judge(const struct search *search, const double tuned[POLICY_TUNED
     double resized =
         fabs(log2((tuned[SACACHE_WINDOW] + windows[1]) / (usual[SACACHE_WINDOW] + windows[1])));
     double deviations = shorter / 8 + resized / 4 + tuned[SACACHE_STRICT] / 2;
+    if (search->foreseen)
+        deviations = 0;
     double hits = search->gained * search->reads;
 
     /* Between equals, the lower c sends more blocks direct. */

@@ -6,9 +6,10 @@
 #include "common/base/clock.h"
 #include "common/options/cli.h"
 #include "common/policy/tuning/record.h"
+#include "common/policy/type.h"
 #include "tests/unit/policy_fixture.h"
 
-#define ROUNDS 10
+#define ROUNDS 5
 
 struct options {
     uint64_t requests, duration;
@@ -66,32 +67,52 @@ static double serve(struct policy *policy, const struct policy_request *requests
     return (double)(clock_read(CLOCK_THREAD_CPUTIME_ID) - start);
 }
 
-/* The two take turns at the same requests, so that noise falls on both. The first half warms. */
+/* Nanoseconds a request, for lru and then the other. They take turns at the same requests, so that
+ * noise falls on both, and the first half of the turns only warms them. */
+static void race(struct policy *policies[2], const struct policy_request *requests, size_t count,
+                 double times[2])
+{
+    size_t turn = count / (2 * ROUNDS);
+    times[0] = times[1] = 0;
+    for (size_t round = 0; round < 2 * ROUNDS; round++) {
+        for (size_t i = 0; i < 2; i++) {
+            double time = serve(policies[i], requests + round * turn, turn);
+            times[i] += round >= ROUNDS ? time / (double)(turn * ROUNDS) : 0;
+        }
+    }
+}
+
 static void compare(const char *spec, const struct workload *workload, size_t count)
 {
     struct policy_request *requests = generate(workload, count);
     struct tuner *tuner = tuner_start();
-    struct policy *lru = live_policy("lru", workload->capacity, tuner);
-    struct policy *other = live_policy(spec, workload->capacity, tuner);
-    size_t turn = count / ROUNDS;
-    double lru_time = 0, other_time = 0;
-    for (size_t round = 0; round < ROUNDS; round++) {
-        lru_time += serve(lru, requests + round * turn, turn) * (round >= ROUNDS / 2);
-        other_time += serve(other, requests + round * turn, turn) * (round >= ROUNDS / 2);
+    struct policy *policies[2] = {live_policy("lru", workload->capacity, tuner),
+                                  live_policy(spec, workload->capacity, tuner)};
+    double times[2];
+    race(policies, requests, count, times);
+    printf(
+        "  %s\n    %.2f times lru: %.0f ns a request and %zu residents, against %.0f ns and %zu\n",
+        workload->name, times[1] / times[0], times[1], policies[1]->index.count, times[0],
+        policies[0]->index.count);
+
+    /* More residents miss the processor's caches more often, whatever the policy. */
+    double more = (double)policies[1]->index.count / (double)policies[0]->index.count;
+    policy_free(policies[0]);
+    if (more > 2) {
+        policies[0] = live_policy("lru", (uint64_t)(more * (double)workload->capacity), tuner);
+        race(policies, requests, count, times);
+        printf("    %.2f times an lru with room for %zu\n", times[1] / times[0],
+               policies[0]->index.count);
+        policy_free(policies[0]);
     }
-    policy_free(lru);
-    policy_free(other);
+    policy_free(policies[1]);
     tuner_stop(tuner);
-    double timed = (double)(turn * ROUNDS) / 2;
-    printf("  %-28s %6.1f ns a request, lru %6.1f: %.2f times", workload->name, other_time / timed,
-           lru_time / timed, other_time / lru_time);
 
     /* Only a policy that searches can foresee. */
     struct policy *policy = policy_test_new(spec, MIN(workload->capacity, 128 * MIB));
     struct policy_search search;
     if (policy_foresee(policy, requests, RECORD_MAX) && policy_search(policy, &search))
-        printf("; search of %d: %.2f s", RECORD_MAX, search.seconds);
-    putchar('\n');
+        printf("    a search over %d requests takes %.2f s\n", RECORD_MAX, search.seconds);
     policy_free(policy);
     free(requests);
 }

@@ -35,7 +35,7 @@
 
 /* One block leaves the window for this many misses that pass it by. Otherwise a window that little
  * enters would hold on to stale blocks, which no shadow would show. */
-#define WINDOW_LEAK 16
+#define WINDOW_LEAK 64
 
 /* `first` is learnt for each power of two of length, from about the last FIRSTS_MAX first requests.
  * It starts as if FIRSTS_ASSUMED of them had been worth FIRST_ASSUMED each. */

@@ -44,7 +44,7 @@ static double judge(const struct search *search, const double tuned[POLICY_TUNED
     double shorter = fmax(0, log2(usual[SACACHE_HALF_LIFE] / tuned[SACACHE_HALF_LIFE]));
     double resized =
         fabs(log2((tuned[SACACHE_WINDOW] + windows[1]) / (usual[SACACHE_WINDOW] + windows[1])));
-    double deviations = shorter / 8 + resized / 4 + tuned[SACACHE_STRICT] / 2;
+    double deviations = shorter / 3 + resized / 4 + tuned[SACACHE_STRICT] / 2;
     if (search->foreseen)
         deviations = 0;
     double hits = search->gained * search->reads;

@@ -44,7 +44,10 @@ static double judge(const struct search *search, const double tuned[POLICY_TUNED
     double shorter = fmax(0, log2(usual[SACACHE_HALF_LIFE] / tuned[SACACHE_HALF_LIFE]));
     double resized =
         fabs(log2((tuned[SACACHE_WINDOW] + windows[1]) / (usual[SACACHE_WINDOW] + windows[1])));
-    double deviations = shorter / 3 + resized / 4 + tuned[SACACHE_STRICT] / 2;
+    /* A loop upsets a young shadow less than the cache, so strictness is as hard to end as to
+     * begin. */
+    double flipped = tuned[SACACHE_STRICT] != search->setup.tuned[SACACHE_STRICT];
+    double deviations = shorter / 3 + resized / 4 + flipped / 2;
     if (search->foreseen)
         deviations = 0;
     double hits = search->gained * search->reads;
@@ -89,6 +92,7 @@ void sacache_search(struct search *search)
     sacache_usual(&search->setup, longest, usual);
     if (tuned[SACACHE_HALF_LIFE] != 0)
         consider(search, tuned);
+    usual[SACACHE_STRICT] = tuned[SACACHE_STRICT];
     consider(search, usual);
 
     consider_each(search, SACACHE_WINDOW, windows, ARRAY_LEN(windows), options->max_window);

@@ -14,6 +14,7 @@ build=(
 test=(
     git clang-format clang-tidy shellcheck flake8
     python3-pytest python3-pytest-xdist python3-yaml
+    openssl
     python3-grpcio python3-grpc-tools python3-protobuf
     python3-boto3 awscli rclone s3cmd docker-registry skopeo openssl
 )

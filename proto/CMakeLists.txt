@@ -15,7 +15,20 @@ endforeach()
 add_custom_command(OUTPUT ${outputs} DEPENDS ${inputs}
     COMMAND ${PROTOC_C} -I${renamed} --c_out=${CMAKE_CURRENT_BINARY_DIR} ${inputs})
 
-add_library(proto STATIC ${outputs})
+# Reflection describes the real files, and itself under its older name too.
+find_program(PROTOC protoc REQUIRED)
+file(READ grpc_reflection/reflection.proto text)
+string(REPLACE "grpc.reflection.v1;" "grpc.reflection.v1alpha;" text "${text}")
+set(older ${CMAKE_CURRENT_BINARY_DIR}/older)
+file(CONFIGURE OUTPUT ${older}/grpc_reflection/v1alpha.proto CONTENT "${text}" @ONLY)
+list(FILTER protos INCLUDE REGEX "^sacache/|/health.proto|/reflection.proto")
+add_custom_command(OUTPUT descriptors.c DEPENDS ${inputs} embed.cmake
+    COMMAND ${PROTOC} -I${CMAKE_CURRENT_SOURCE_DIR} -I${older} --include_imports -odescriptors.pb
+            ${protos} grpc_reflection/v1alpha.proto
+    COMMAND ${CMAKE_COMMAND} -DINPUT=descriptors.pb -DOUTPUT=descriptors.c -DNAME=proto_descriptors
+            -P ${CMAKE_CURRENT_SOURCE_DIR}/embed.cmake)
+
+add_library(proto STATIC ${outputs} descriptors.c)
 target_include_directories(proto SYSTEM PUBLIC ${CMAKE_CURRENT_BINARY_DIR})
 target_link_libraries(proto PUBLIC PkgConfig::libprotobuf-c)
 install(DIRECTORY sacache DESTINATION ${CMAKE_INSTALL_DATADIR}/sacache/proto)

@@ -11,6 +11,9 @@ struct command {
 
 /* In the order of `sacache --help`. */
 #define COMMANDS(X) \
+    X(init)         \
+    X(certify)      \
+    X(check)        \
     X(up)           \
     X(agent)        \
     X(mb)           \

@@ -5,6 +5,7 @@
 #include <xxhash.h>
 
 #include "common/options/config.h"
+#include "common/rpc/security.h"
 
 #define NAME_MAX_LENGTH 63
 #define NAME_CHARACTERS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789.-_"
@@ -42,6 +43,8 @@ const struct setting cluster_keys[] = {
 #define NODE_KEYS                                                                                 \
     KEY("name", TEXT, name, "NAME", NULL, "The node's name", NULL, NULL),                         \
         KEY("address", TEXT, address, "HOST:PORT", NULL, "Where others reach it", NULL, NULL),    \
+        KEY("admin-listen", TEXT, admin_listen, "HOST:PORT", NULL,                                \
+            "Where it serves metrics and health", NULL, NULL),                                    \
         KEY("listen", TEXT, listen, "HOST:PORT", NULL, "What it binds, if not its address", NULL, \
             NULL)
 
@@ -114,12 +117,14 @@ static bool check_address(struct config *config, yaml_node_t *map, const char *k
 
 /* Checks a node against those that have been read before it. */
 static bool check_node(struct config *config, yaml_node_t *map, const struct cluster *cluster,
-                       const char *name, const char *address, const char **listen)
+                       const char *name, const char *address, const char **listen,
+                       const char *admin_listen)
 {
     if (*listen == NULL)
         *listen = address;
     if (!check_name(config, map, name) || !check_address(config, map, "address", address) ||
-        !check_address(config, map, "listen", *listen))
+        !check_address(config, map, "listen", *listen) ||
+        (admin_listen != NULL && !check_address(config, map, "admin-listen", admin_listen)))
         return false;
     for (size_t i = 0; i < cluster->cache_count + cluster->storage_count; i++) {
         bool is_cache = i < cluster->cache_count;
@@ -166,7 +171,8 @@ static bool read_caches(struct config *config, yaml_node_t *list, void *target)
         if (node->layer < 0)
             node->layer = (int)(i % 2);
         if (!read_cache_keys(config, map, node) ||
-            !check_node(config, map, cluster, node->name, node->address, &node->listen))
+            !check_node(config, map, cluster, node->name, node->address, &node->listen,
+                        node->admin_listen))
             return false;
     }
     return cluster->caches != NULL;
@@ -183,7 +189,8 @@ static bool read_storages(struct config *config, yaml_node_t *list, void *target
         struct storage_node_config *node = &cluster->storages[i];
         *node = cluster->storage_defaults;
         if (!config_read_map(config, map, storage_node_keys, NULL, node) ||
-            !check_node(config, map, cluster, node->name, node->address, &node->listen))
+            !check_node(config, map, cluster, node->name, node->address, &node->listen,
+                        node->admin_listen))
             return false;
         node->dir = config_path(config, node->dir != NULL ? node->dir : node->name);
     }
@@ -195,8 +202,20 @@ static bool read_s3(struct config *config, yaml_node_t *map, void *target)
     return s3_config_read(config, map, &((struct cluster *)target)->s3);
 }
 
+static bool read_tls(struct config *config, yaml_node_t *map, void *target)
+{
+    struct tls_files *tls = &((struct cluster *)target)->tls;
+    if (!config_read_map(config, map, tls_keys, NULL, tls))
+        return false;
+    *tls = (struct tls_files){config_path(config, tls->ca), config_path(config, tls->cert),
+                              config_path(config, tls->key)};
+    return (tls->ca != NULL && tls->cert != NULL && tls->key != NULL) ||
+           config_fail(config, map, "tls", "it needs all of ca, cert and key");
+}
+
 static const struct config_section sections[] = {
     {"s3", read_s3},
+    {"tls", read_tls},
     {"cache-defaults", read_cache_defaults},
     {"storage-defaults", read_storage_defaults},
     {"cache-nodes", read_caches},
@@ -265,7 +284,10 @@ struct cluster *cluster_load(const char *path, struct error *error)
         return NULL;
     struct cluster *cluster = cluster_parse(text, path, error);
     free(text.data);
-    return cluster;
+    if (cluster == NULL || security_start(&cluster->tls, error))
+        return cluster;
+    cluster_free(cluster);
+    return NULL;
 }
 
 void cluster_free(struct cluster *cluster)

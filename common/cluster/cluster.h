@@ -8,15 +8,17 @@
 #include "common/object/object.h"
 #include "common/options/setting.h"
 #include "common/policy/policy.h"
+#include "common/rpc/identity.h"
 
 #define CLUSTER_NODES_MAX 1024 /* Of each role. */
 #define CACHE_THREADS_MAX 64
 
 struct cache_node_config {
     const char *name;
-    const char *address; /* HOST:PORT, as others reach it. */
-    const char *listen;  /* HOST:PORT to bind; `address` unless the file says otherwise. */
-    int layer;           /* 0 or 1. */
+    const char *address;      /* HOST:PORT, as others reach it. */
+    const char *listen;       /* HOST:PORT to bind; `address` unless the file says otherwise. */
+    const char *admin_listen; /* HOST:PORT for metrics and health, or NULL. */
+    int layer;                /* 0 or 1. */
     uint64_t size;
     uint64_t threads; /* 0 lets the node choose. */
     const char *policy;
@@ -36,6 +38,7 @@ struct storage_node_config {
     const char *name;
     const char *address;
     const char *listen;
+    const char *admin_listen;
     const char *dir; /* A relative one in the file is resolved against the file's folder. */
     uint64_t max_size;
     struct medium emulate_disk;
@@ -48,6 +51,7 @@ struct cluster {
     uint64_t upload_expiry; /* How long an idle multipart upload is kept. */
     struct cost_model cost;
     struct s3_config s3;
+    struct tls_files tls;
 
     size_t cache_count; /* May be 0. */
     struct cache_node_config *caches;
@@ -71,7 +75,7 @@ bool address_is_valid(const char *address);
 extern const struct setting cluster_flag[];
 
 /* Reads the file at `path`, or if that is NULL, the one that SACACHE_CLUSTER names. An error in it
- * is reported with its line and key. */
+ * is reported with its line and key. The first file that a process loads sets its TLS. */
 struct cluster *cluster_load(const char *path, struct error *error);
 
 /* The same, from text. `path` names it in errors, and relative paths start at its folder. */

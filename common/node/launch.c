@@ -2,6 +2,7 @@
 
 #include "common/base/log.h"
 #include "common/base/thread.h"
+#include "common/rpc/security.h"
 #include "common/rpc/unary.h"
 
 static const struct setting name_flag[] = {
@@ -12,13 +13,28 @@ static const struct setting name_flag[] = {
     {0},
 };
 
+static bool certificate_fits(const struct cluster *cluster, const char *name, struct error *error)
+{
+    const char *address = NULL;
+    for (size_t i = 0; i < cluster->cache_count; i++)
+        address = strcmp(cluster->caches[i].name, name) == 0 ? cluster->caches[i].address : address;
+    for (size_t i = 0; i < cluster->storage_count; i++)
+        address =
+            strcmp(cluster->storages[i].name, name) == 0 ? cluster->storages[i].address : address;
+    return address == NULL || security_serves(address, error);
+}
+
 int launch_node(const struct cli *cli, struct cli_group own_flags,
                 bool (*run)(const struct launch *launch, struct error *error), int argc,
                 char **argv)
 {
     const char *path = NULL;
     struct launch launch = {.flags = own_flags.target};
-    struct cli_group groups[] = {{name_flag, &launch.name}, {cluster_flag, &path}, own_flags, {0}};
+    struct cli_group groups[] = {{name_flag, &launch.name},
+                                 {cluster_flag, &path},
+                                 {insecure_flag, &security_insecure},
+                                 own_flags,
+                                 {0}};
     cli_parse(cli, groups, argc, argv);
     if (launch.name == NULL)
         cli_usage_error(cli, "--name is required");
@@ -31,7 +47,7 @@ int launch_node(const struct cli *cli, struct cli_group own_flags,
     log_set_name(launch.name);
     stop_signal_block();
     rpc_init();
-    bool done = run(&launch, &error);
+    bool done = certificate_fits(cluster, launch.name, &error) && run(&launch, &error);
     cluster_free(cluster);
     return done ? EXIT_SUCCESS : cli_failure(cli, &error);
 }

@@ -10,6 +10,7 @@
 #endif
 
 #include "common/rpc/internal.h"
+#include "common/rpc/security.h"
 #include "common/rpc/unary.h"
 
 #define NUMBER(name, number)                                           \
@@ -82,7 +83,7 @@ grpc_channel *rpc_channel_new(const char *address)
 {
     /* Without a scheme, a host named "unix" or "dns" would be taken for one. */
     char *target = xasprintf("dns:///%s", address);
-    grpc_channel_credentials *credentials = grpc_insecure_credentials_create();
+    grpc_channel_credentials *credentials = security_channel_credentials();
     grpc_channel *channel = grpc_channel_create(target, credentials, rpc_channel_args());
     grpc_channel_credentials_release(credentials);
     free(target);
@@ -127,13 +128,30 @@ void rpc_outcome_ops(struct rpc_outcome *outcome, grpc_op ops[3])
                                                       .status_details = &outcome->details}};
 }
 
+/* gRPC buries "Connection refused" at the end of a long text, and a peer that rejects our side of a
+ * handshake only closes the socket. */
+static const char *why_not_connected(const char *text)
+{
+    if (strstr(text, "certificate verify failed") != NULL)
+        return "its TLS certificate has expired, or is from an authority that we do not trust";
+    if (strstr(text, "is not in peer certificate") != NULL)
+        return "its TLS certificate is for another host";
+    if (strstr(text, "wrong version number") != NULL)
+        return "it does not speak TLS";
+    if (strstr(text, "Socket closed") != NULL || strstr(text, "reset by peer") != NULL ||
+        strstr(text, "Handshake read failed") != NULL || strstr(text, "Broken pipe") != NULL)
+        return security_enabled() ? "it hung up: it may be stopping, not trust our TLS "
+                                    "certificate, or not speak TLS"
+                                  : "it hung up: it may be stopping, or require TLS";
+    const char *last = strrchr(text, ':');
+    return last != NULL ? last + 1 + (last[1] == ' ') : text;
+}
+
 void rpc_outcome_error(const struct rpc_outcome *outcome, struct error *error)
 {
     char text[sizeof error->message];
     printable(span_of(GRPC_SLICE_START_PTR(outcome->details), GRPC_SLICE_LENGTH(outcome->details)),
               text, sizeof text);
-    /* gRPC buries "Connection refused" at the end of a long text. */
-    const char *cause = strstr(text, "failed to connect") != NULL ? strrchr(text, ':') : NULL;
     switch (outcome->status) {
     case GRPC_STATUS_OK:
         error_set(error, PB__CODE__UNAVAILABLE, "the node ended the call");
@@ -149,8 +167,8 @@ void rpc_outcome_error(const struct rpc_outcome *outcome, struct error *error)
         error_set(error, PB__CODE__OVERLOADED, "%s", text);
         break;
     default:
-        if (cause != NULL)
-            error_set(error, PB__CODE__UNAVAILABLE, "cannot connect%s", cause);
+        if (strstr(text, "failed to connect") != NULL)
+            error_set(error, PB__CODE__UNAVAILABLE, "cannot connect: %s", why_not_connected(text));
         else
             error_set(error, PB__CODE__UNAVAILABLE, "%s", text);
     }

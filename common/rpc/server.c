@@ -1,17 +1,17 @@
 #include "common/rpc/server.h"
 
 #include <assert.h>
-#include <errno.h>
 #include <grpc/byte_buffer.h>
 #include <grpc/grpc_security.h>
-#include <netdb.h>
-#include <unistd.h>
 #if __has_include(<grpc/credentials.h>)
 #include <grpc/credentials.h>
 #endif
 
+#include "common/rpc/address.h"
 #include "common/rpc/health.h"
 #include "common/rpc/internal.h"
+#include "common/rpc/reflection.h"
+#include "common/rpc/security.h"
 #include "grpc_health/health.pb-c.h"
 
 #define CALLS_PER_LOOP_MAX 16384
@@ -41,6 +41,8 @@ struct rpc_server {
     struct loop *first_loop;
     struct list methods;
     struct health health;
+    struct reflection reflection;
+    uint64_t certificates;    /* The generation that gRPC has. */
     bool serving;             /* On its way to `health`. */
     _Atomic size_t listening; /* Methods that still wait for a call. */
 };
@@ -117,6 +119,11 @@ static void handle_stream(struct method *method)
 static void handle_watch(struct method *method)
 {
     health_watch(&method->server->health, method->call, method->request);
+}
+
+static void handle_reflection(struct method *method)
+{
+    reflection_serve(&method->server->reflection, method->call);
 }
 
 static void handle_unknown(struct method *method)
@@ -206,46 +213,26 @@ static bool has_service(void *context, const char *service)
     return false;
 }
 
-/* gRPC does not say why it could not listen, so we try it ourselves. */
-static const char *why_not_bound(const char *listen)
-{
-    const char *colon = strrchr(listen, ':');
-    if (colon == NULL)
-        return "it has no port";
-    int bracket = listen[0] == '[';
-    char *host = xasprintf("%.*s", (int)(colon - listen) - 2 * bracket, listen + bracket);
-    struct addrinfo *found;
-    int failure =
-        getaddrinfo(host, colon + 1, &(struct addrinfo){.ai_socktype = SOCK_STREAM}, &found);
-    free(host);
-    if (failure != 0)
-        return gai_strerror(failure);
-    int probe = socket(found->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
-    bool bound = probe >= 0 && bind(probe, found->ai_addr, found->ai_addrlen) == 0;
-    const char *why = strerror(bound ? EADDRINUSE : errno);
-    if (probe >= 0)
-        close(probe);
-    freeaddrinfo(found);
-    return why;
-}
-
 struct rpc_server *rpc_server_new(const char *listen, struct loop *const *loops, size_t loop_count,
                                   struct error *error)
 {
+    if (!security_may_listen(listen, error))
+        return NULL;
+    struct rpc_server *server = xcalloc(1, sizeof *server);
     grpc_server *inner = grpc_server_create(rpc_channel_args(), NULL);
-    grpc_server_credentials *credentials = grpc_insecure_server_credentials_create();
+    grpc_server_credentials *credentials = security_server_credentials(&server->certificates);
     int port = grpc_server_add_http2_port(inner, listen, credentials);
     grpc_server_credentials_release(credentials);
     if (port == 0) {
         grpc_server_destroy(inner);
+        free(server);
         error_set(error, PB__CODE__UNAVAILABLE, "cannot listen on %s: %s", listen,
-                  why_not_bound(listen));
+                  address_why_not_bound(listen));
         return NULL;
     }
     for (size_t i = 0; i < loop_count; i++)
         grpc_server_register_completion_queue(inner, loop_queue(loops[i]), NULL);
 
-    struct rpc_server *server = xcalloc(1, sizeof *server);
     server->server = inner;
     server->first_loop = loops[0];
     server->health = (struct health){.loop = loops[0], .knows = has_service, .context = server};
@@ -256,6 +243,12 @@ struct rpc_server *rpc_server_new(const char *listen, struct loop *const *loops,
                          &server->health);
     add_method(server, "/grpc.health.v1.Health/Watch",
                (struct method){.handle = handle_watch, .request_type = check});
+    server->reflection =
+        (struct reflection){.loop = loops[0], .serves = has_service, .context = server};
+    add_method(server, "/grpc.reflection.v1.ServerReflection/ServerReflectionInfo",
+               (struct method){.handle = handle_reflection});
+    add_method(server, "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo",
+               (struct method){.handle = handle_reflection});
     add_method(server, "", (struct method){.handle = handle_unknown});
     return server;
 }
@@ -302,7 +295,7 @@ void rpc_server_stop(struct rpc_server *server)
     grpc_completion_queue_destroy(queue);
 
     /* The loops have been told that no call will come, but may not have read it yet. */
-    while (server->listening > 0)
+    while (server->listening > 0 || server->reflection.calls > 0)
         loop_call(server->first_loop, nothing, NULL);
     grpc_server_destroy(server->server);
     for (struct list *link; (link = list_shift(&server->methods)) != NULL;) {
@@ -310,5 +303,6 @@ void rpc_server_stop(struct rpc_server *server)
         free(method->path);
         free(method);
     }
+    arena_free(&server->reflection.arena);
     free(server);
 }

@@ -45,7 +45,8 @@ def bucket(cluster):
 def stubs(tmp_path_factory):
     """The folder of Python code generated from proto/."""
     out = tmp_path_factory.mktemp("stubs")
-    protos = [*(ROOT / "proto/sacache").rglob("*.proto"), ROOT / "proto/grpc_health/health.proto"]
+    protos = [*(ROOT / "proto/sacache").rglob("*.proto"), ROOT / "proto/grpc_health/health.proto",
+              ROOT / "proto/grpc_reflection/reflection.proto"]
     subprocess.run([sys.executable, "-m", "grpc_tools.protoc", f"-I{ROOT / 'proto'}",
                     f"--python_out={out}", f"--grpc_python_out={out}", *protos], check=True)
     return out

@@ -1,0 +1,131 @@
+/* sacache check */
+#include <inttypes.h>
+#include <jansson.h>
+
+#include "agent/admin/nodes.h"
+#include "agent/commands/connection.h"
+#include "common/rpc/security.h"
+
+struct options {
+    bool offline, json;
+    uint64_t timeout;
+};
+
+static const struct setting flags[] = {
+    {"offline", SETTING_FLAG, offsetof(struct options, offline), NULL, NULL,
+     "Check only the file and this host's certificate", NULL, NULL},
+    {"json", SETTING_FLAG, offsetof(struct options, json), NULL, NULL, "Print JSON", NULL, NULL},
+    {"timeout", SETTING_DURATION, offsetof(struct options, timeout), "TIME", "3s",
+     "How long to wait for a node", "1ms", "5m"},
+    {0},
+};
+
+/* Versions may differ, as they do during a rolling upgrade. */
+static bool is_sound(const struct node_view *node, const struct cluster *cluster,
+                     struct error *problem)
+{
+    const Pb__Stats *stats = node->stats;
+    *problem = node->error;
+    if (stats == NULL)
+        return false;
+    if (strcmp(stats->cluster, cluster->name) != 0)
+        return FAIL(problem, INVALID, "it belongs to the cluster '%s'",
+                    PRINTABLE(span_text(stats->cluster)));
+    if (strcmp(stats->role, node->role) != 0)
+        return FAIL(problem, INVALID, "it is not a %s node", node->role);
+    return stats->epoch == cluster->epoch ||
+           FAIL(problem, INVALID, "its epoch is not the map's, %" PRIu64, cluster->epoch);
+}
+
+static json_t *describe(const struct node_view *node, const char *problem)
+{
+    const Pb__Stats *stats = node->stats;
+    return json_pack("{ss ss ss sb so* so* so*}", "name", node->name, "role", node->role, "address",
+                     node->address, "up", stats != NULL, "version",
+                     stats != NULL ? json_string(stats->version) : NULL, "epoch",
+                     stats != NULL ? json_integer((json_int_t)stats->epoch) : NULL, "error",
+                     json_string(problem));
+}
+
+static void print_summary(const struct cluster *cluster)
+{
+    printf("The cluster file is valid: '%s', epoch %" PRIu64 ", %zu cache and %zu storage nodes.\n",
+           cluster->name, cluster->epoch, cluster->cache_count, cluster->storage_count);
+    time_t expiry = security_expiry();
+    char date[32];
+    strftime(date, sizeof date, "%F", gmtime(&expiry));
+    if (expiry == 0)
+        puts("It has no tls section, so links are plaintext.");
+    else
+        printf("Links use mutual TLS. This host's certificate is valid until %s.\n", date);
+}
+
+static void check_nodes(struct connection *connection, const struct options *options, json_t *nodes)
+{
+    struct node_list *list =
+        node_list_new(connection->loop, connection->cluster, NULL, &connection->error);
+    node_list_fetch(list, options->timeout);
+    int name_width = (int)strlen("NODE"), address_width = (int)strlen("ADDRESS");
+    for (size_t i = 0; i < list->count; i++) {
+        name_width = MAX(name_width, (int)strlen(list->nodes[i].name));
+        address_width = MAX(address_width, (int)strlen(list->nodes[i].address));
+    }
+    if (!options->json)
+        printf("\n%-*s  %-*s  VERSION  EPOCH  STATE\n", name_width, "NODE", address_width,
+               "ADDRESS");
+    size_t faulty = 0;
+    for (size_t i = 0; i < list->count; i++) {
+        const struct node_view *node = &list->nodes[i];
+        struct error problem;
+        bool sound = is_sound(node, connection->cluster, &problem);
+        faulty += !sound;
+        json_array_append_new(nodes, describe(node, sound ? NULL : problem.message));
+        if (options->json)
+            continue;
+        printf("%-*s  %-*s  ", name_width, node->name, address_width, node->address);
+        if (node->stats == NULL)
+            printf("%-7s  %-5s  DOWN: %s\n", "-", "-", problem.message);
+        else
+            printf("%-7s  %-5" PRIu64 "  %s\n", PRINTABLE(span_text(node->stats->version)),
+                   node->stats->epoch, sound ? "ok" : problem.message);
+    }
+    if (faulty > 0)
+        connection->failed =
+            !FAIL(&connection->error, UNAVAILABLE,
+                  "%zu of %zu nodes are down or disagree with the map", faulty, list->count);
+    node_list_free(list);
+}
+
+static int run(int argc, char **argv)
+{
+    const struct cli *cli = &check_command.cli;
+    struct connection connection = {0};
+    struct options options = {0};
+    cli_parse(
+        cli, (struct cli_group[]){{flags, &options}, {cluster_flag, &connection.cluster_path}, {0}},
+        argc, argv);
+    connection_open(&connection, cli);
+    const struct cluster *cluster = connection.cluster;
+    json_t *nodes = json_array();
+    if (!options.json)
+        print_summary(cluster);
+    if (!options.offline)
+        check_nodes(&connection, &options, nodes);
+    json_t *report =
+        json_pack("{ss sI sb sb so}", "cluster", cluster->name, "epoch", (json_int_t)cluster->epoch,
+                  "tls", security_enabled(), "ok", !connection.failed, "nodes", nodes);
+    if (options.json) {
+        json_dumpf(report, stdout, JSON_INDENT(2));
+        putchar('\n');
+    }
+    json_decref(report);
+    fflush(stdout);
+    return connection_close(&connection);
+}
+
+const struct command check_command = {
+    {"sacache check", NULL, "Validate the cluster file, and try to reach each node.",
+     "It fails if a node is down, or has another cluster's name, role or epoch.\n",
+     "sacache check --cluster /etc/sacache/cluster.yaml\nsacache check --offline\n", 0, 0},
+    run,
+};

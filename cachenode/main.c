@@ -34,5 +34,5 @@ static bool run(const struct launch *launch, struct error *error)
 
 int main(int argc, char **argv)
 {
-    return launch_node(&cli, (struct cli_group){0}, run, argc, argv);
+    return launch_node(&cli, (struct cli_group[2]){{0}}, run, argc, argv);
 }

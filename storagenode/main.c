@@ -2,6 +2,7 @@
 #include "common/base/log.h"
 #include "common/base/thread.h"
 #include "common/node/launch.h"
+#include "storagenode/backup.h"
 #include "storagenode/claim.h"
 #include "storagenode/node.h"
 
@@ -13,7 +14,13 @@ static const struct cli cli = {
     .summary = "Run a storage node of the cluster, until SIGINT or SIGTERM.",
     .details = "Its address and folder come from the cluster file.\n",
     .examples = "sacache-storagenode --cluster cluster.yaml --name storage-0\n"
-                "sacache-storagenode --name storage-0 --emulate-disk 10ms,200MB/s\n",
+                "sacache-storagenode --name storage-0 --emulate-disk 10ms,200MB/s\n"
+                "sacache-storagenode --name storage-0 --backup /mnt/backups/monday\n",
+};
+
+struct options {
+    struct medium emulate_disk;
+    struct backup_options backup;
 };
 
 static const struct setting flags[] = {
@@ -80,9 +87,13 @@ static bool run(const struct launch *launch, struct error *error)
         return FAIL(error, INVALID, "the cluster file has no storage node named '%s'",
                     PRINTABLE(span_text(launch->name)));
     struct storage_node_config config = cluster->storages[self];
-    const struct medium *emulate_disk = launch->flags;
-    if (emulate_disk->bytes_per_second > 0)
-        config.emulate_disk = *emulate_disk;
+    const struct options *options = launch->flags;
+    if (backup_tasks(&options->backup) > 1)
+        cli_usage_error(&cli, "give only one of --backup, --restore, --verify and --verify-backup");
+    if (backup_tasks(&options->backup) > 0)
+        return backup_run(&options->backup, cluster, launch->name, error);
+    if (options->emulate_disk.bytes_per_second > 0)
+        config.emulate_disk = options->emulate_disk;
 
     struct storage_node *node = storage_node_start(cluster, &config, error);
     if (node == NULL)
@@ -94,6 +105,8 @@ static bool run(const struct launch *launch, struct error *error)
 
 int main(int argc, char **argv)
 {
-    struct medium emulate_disk = {0};
-    return launch_node(&cli, (struct cli_group){flags, &emulate_disk}, run, argc, argv);
+    struct options options = {0};
+    return launch_node(&cli,
+                       (struct cli_group[]){{flags, &options}, {backup_flags, &options.backup}},
+                       run, argc, argv);
 }

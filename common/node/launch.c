@@ -24,16 +24,17 @@ static bool certificate_fits(const struct cluster *cluster, const char *name, st
     return address == NULL || security_serves(address, error);
 }
 
-int launch_node(const struct cli *cli, struct cli_group own_flags,
+int launch_node(const struct cli *cli, const struct cli_group own_flags[2],
                 bool (*run)(const struct launch *launch, struct error *error), int argc,
                 char **argv)
 {
     const char *path = NULL;
-    struct launch launch = {.flags = own_flags.target};
+    struct launch launch = {.flags = own_flags[0].target};
     struct cli_group groups[] = {{name_flag, &launch.name},
                                  {cluster_flag, &path},
                                  {insecure_flag, &security_insecure},
-                                 own_flags,
+                                 own_flags[0],
+                                 own_flags[1],
                                  {0}};
     cli_parse(cli, groups, argc, argv);
     if (launch.name == NULL)

@@ -7,11 +7,12 @@
 struct launch {
     const struct cluster *cluster;
     const char *name;
-    void *flags; /* The target of `own_flags`. */
+    void *flags; /* The target of `own_flags[0]`. */
 };
 
-/* `run` serves until stop_signal_wait() says so. `own_flags` may be {0}. Returns the exit status.
+/* `run` serves until stop_signal_wait() says so. Either group of flags may be {0}. Returns the exit
+ * status.
  */
-int launch_node(const struct cli *cli, struct cli_group own_flags,
+int launch_node(const struct cli *cli, const struct cli_group own_flags[2],
                 bool (*run)(const struct launch *launch, struct error *error), int argc,
                 char **argv);

@@ -126,6 +126,8 @@ static bool step(struct store *store, int64_t grace_ms, int64_t staged_ms, uint6
 bool store_collect(struct store *store, int64_t now_ms)
 {
     meta_shorten_lease(store);
+    /* A backup that was killed would pin its pages for ever. */
+    mdb_reader_check(store->env, NULL);
     return step(store, is_piled_up(&store->totals) ? PILED_GRACE_MS : GRACE_MS, STAGED_MS,
                 STEP_BYTES, now_ms);
 }

@@ -1,0 +1,155 @@
+#include "storagenode/backup.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <signal.h>
+#include <stdio.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "storagenode/store/snapshot.h"
+
+#define PARTIAL "data.mdb.partial"
+
+#define FLAG(name, type, field, value, help)                                                   \
+    {                                                                                          \
+        name, SETTING_##type, offsetof(struct backup_options, field), value, NULL, help, NULL, \
+            NULL                                                                               \
+    }
+const struct setting backup_flags[] = {
+    FLAG("backup", TEXT, backup, "DIR",
+         "Copy the store to DIR, even while the node runs, and exit"),
+    FLAG("restore", TEXT, restore, "DIR", "Make the store from the backup in DIR, and exit"),
+    FLAG("verify", FLAG, verify, NULL, "Check every checksum of the store, and exit"),
+    FLAG("verify-backup", TEXT, verify_backup, "DIR", "The same, of the backup in DIR"),
+    {0},
+};
+
+int backup_tasks(const struct backup_options *options)
+{
+    return (options->backup != NULL) + (options->restore != NULL) +
+           (options->verify_backup != NULL) + options->verify;
+}
+
+static void on_fault(int signal)
+{
+    static const char text[] = "sacache-storagenode: reading the store crashed, so the structure "
+                               "of its data.mdb is probably damaged\n";
+    (void)signal;
+    (void)!write(STDERR_FILENO, text, sizeof text - 1);
+    _exit(EXIT_FAILURE);
+}
+
+static void print_damaged(const char *line)
+{
+    printf("damaged: %s\n", line);
+}
+
+static bool verify(const struct store_config *config, struct store_audit *audit,
+                   struct error *error)
+{
+    struct store_snapshot *snapshot = store_snapshot_open(config, error);
+    bool read = snapshot != NULL && store_snapshot_verify(snapshot, print_damaged, audit, error);
+    store_snapshot_close(snapshot);
+    if (!read)
+        return false;
+    printf("%s: %" PRIu64 " objects, %" PRIu64 " records, %s of blocks, %" PRIu64 " damaged\n",
+           config->dir, audit->objects, audit->records, SIZE_TEXT(audit->bytes), audit->damaged);
+    fflush(stdout);
+    return audit->damaged == 0 ||
+           FAIL(error, CORRUPT, "%s is damaged", PRINTABLE(span_text(config->dir)));
+}
+
+static bool fail_writing(const char *dir, struct error *error)
+{
+    return FAIL(error, INTERNAL, "cannot write in %s: %s", PRINTABLE(span_text(dir)),
+                strerror(errno));
+}
+
+/* The file gets its name only when it is whole and synced. */
+static bool write_copy(struct store_snapshot *snapshot, int folder, const char *dir,
+                       struct error *error)
+{
+    if (flock(folder, LOCK_EX | LOCK_NB) != 0 || faccessat(folder, "data.mdb", F_OK, 0) == 0)
+        return FAIL(error, INVALID,
+                    "%s already holds a store or is in use, and nothing is overwritten",
+                    PRINTABLE(span_text(dir)));
+    unlinkat(folder, PARTIAL, 0);
+    int file = openat(folder, PARTIAL, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+    if (file < 0)
+        return fail_writing(dir, error);
+    /* syncfs() also covers the entry of a new folder in its parent. */
+    bool copied = store_snapshot_copy(snapshot, file, error) &&
+                  ((fsync(file) == 0 && renameat(folder, PARTIAL, folder, "data.mdb") == 0 &&
+                    syncfs(folder) == 0) ||
+                   fail_writing(dir, error));
+    close(file);
+    if (!copied)
+        unlinkat(folder, PARTIAL, 0);
+    return copied;
+}
+
+static bool copy(const struct store_config *from, const char *dir, struct error *error)
+{
+    struct store_snapshot *snapshot = store_snapshot_open(from, error);
+    if (snapshot == NULL)
+        return false;
+    int folder = mkdir(dir, 0700) == 0 || errno == EEXIST
+                     ? open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC)
+                     : -1;
+    bool copied = folder >= 0 ? write_copy(snapshot, folder, dir, error) : fail_writing(dir, error);
+    if (folder >= 0)
+        close(folder);
+    store_snapshot_close(snapshot);
+    return copied;
+}
+
+/* A store that claimed slots which have since moved would bring their old objects back. */
+static bool check_slots(const struct store_audit *audit, const struct cluster *cluster, size_t self,
+                        struct error *error)
+{
+    size_t differing = 0;
+    for (uint32_t slot = 0; audit->has_slots && slot < SLOT_COUNT; slot++)
+        differing += slot_set_has(&audit->slots, slot) != (cluster->slot_owner[slot] == self);
+    return differing == 0 ||
+           FAIL(error, INVALID,
+                "the backup and the map disagree about %zu slots: it was made with other storage "
+                "nodes, or while slots were moving",
+                differing);
+}
+
+bool backup_run(const struct backup_options *options, const struct cluster *cluster,
+                const char *name, struct error *error)
+{
+    size_t self = 0;
+    while (strcmp(cluster->storages[self].name, name) != 0)
+        self++;
+    struct store_config own = {
+        .dir = cluster->storages[self].dir, .cluster = cluster->name, .node = name};
+    struct store_config other = own;
+    struct store_audit audit;
+
+    /* An interrupted copy leaves only its partial file, so the signals may end the process. */
+    sigset_t none;
+    sigemptyset(&none);
+    pthread_sigmask(SIG_SETMASK, &none, NULL);
+    /* LMDB trusts its page headers. */
+    signal(SIGBUS, on_fault);
+    signal(SIGSEGV, on_fault);
+    signal(SIGABRT, on_fault);
+
+    if (options->backup != NULL) {
+        other.dir = options->backup;
+        return copy(&own, other.dir, error) && verify(&other, &audit, error) &&
+               check_slots(&audit, cluster, self, error);
+    }
+    if (options->restore != NULL) {
+        other.dir = options->restore;
+        return verify(&other, &audit, error) && check_slots(&audit, cluster, self, error) &&
+               copy(&other, own.dir, error) && verify(&own, &audit, error);
+    }
+    other.dir = options->verify_backup;
+    return verify(options->verify ? &own : &other, &audit, error);
+}

@@ -1,0 +1,200 @@
+#include "storagenode/store/snapshot.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "common/base/alloc.h"
+#include "storagenode/store/heads.h"
+#include "storagenode/store/meta.h"
+#include "storagenode/store/names.h"
+#include "storagenode/store/segment.h"
+#include "storagenode/store/space.h"
+#include "storagenode/store/truncation.h"
+
+#define BLOCK_KEY_SIZE (2 + ID_SIZE + 4)
+
+struct store_snapshot {
+    struct store store;
+    struct txn txn;
+    struct arena arena;
+    struct store_audit audit;
+    void (*damaged)(const char *line);
+};
+
+static bool open_tables(struct txn *txn, const struct store_config *config)
+{
+    for (enum store_table table = 0; table < TABLE_COUNT; table++) {
+        if (mdb_dbi_open(txn->mdb, store_table_names[table], 0, &txn->store->tables[table]) != 0)
+            return FAIL(txn->error, CORRUPT,
+                        "it has no table '%s', so it is damaged or not sacache's",
+                        store_table_names[table]);
+        if (table == TABLE_META && !meta_check(txn, config))
+            return false;
+    }
+    return true;
+}
+
+static bool open_snapshot(struct txn *txn, const struct store_config *config)
+{
+    struct store *store = txn->store;
+    struct stat file;
+    MDB_stat stat;
+    store->dir_fd = open(config->dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (store->dir_fd < 0 || fstatat(store->dir_fd, "data.mdb", &file, 0) != 0)
+        return FAIL(txn->error, INVALID, "cannot read its data.mdb: %s", strerror(errno));
+    if (file.st_size == 0)
+        return FAIL(txn->error, CORRUPT, "its data.mdb is empty");
+    /* A running node must see us among its readers, or it would reuse the pages that we read. */
+    bool running = flock(store->dir_fd, LOCK_SH | LOCK_NB) != 0;
+    unsigned flags = MDB_RDONLY | MDB_NOTLS | (running ? 0 : MDB_NOLOCK);
+    if (!txn_check(txn, mdb_env_create(&store->env)) ||
+        !txn_check(txn, mdb_env_set_maxdbs(store->env, TABLE_COUNT)) ||
+        !txn_check(txn, mdb_env_set_mapsize(store->env, space_map_size(store))) ||
+        !txn_check(txn, mdb_env_open(store->env, config->dir, flags, 0600)) ||
+        !txn_check(txn, mdb_env_stat(store->env, &stat)))
+        return false;
+    store->page_size = stat.ms_psize;
+    return txn_check(txn, mdb_txn_begin(store->env, NULL, MDB_RDONLY, &txn->mdb)) &&
+           (running || truncation_check(txn, (uint64_t)file.st_size)) && open_tables(txn, config) &&
+           meta_load(txn);
+}
+
+struct store_snapshot *store_snapshot_open(const struct store_config *config, struct error *error)
+{
+    struct store_snapshot *snapshot = xcalloc(1, sizeof *snapshot);
+    snapshot->txn =
+        (struct txn){.store = &snapshot->store, .arena = &snapshot->arena, .error = error};
+    if (open_snapshot(&snapshot->txn, config))
+        return snapshot;
+    error_prefix(error, "store %s", PRINTABLE(span_text(config->dir)));
+    store_snapshot_close(snapshot);
+    return NULL;
+}
+
+void store_snapshot_close(struct store_snapshot *snapshot)
+{
+    if (snapshot == NULL)
+        return;
+    txn_abort(&snapshot->txn);
+    mdb_env_close(snapshot->store.env);
+    if (snapshot->store.dir_fd >= 0)
+        close(snapshot->store.dir_fd);
+    arena_free(&snapshot->arena);
+    free(snapshot);
+}
+
+bool store_snapshot_copy(struct store_snapshot *snapshot, int descriptor, struct error *error)
+{
+    int result = mdb_env_copyfd2(snapshot->store.env, descriptor, MDB_CP_COMPACT);
+    return result == MDB_SUCCESS ||
+           FAIL(error, INTERNAL, "cannot copy the store: %s", mdb_strerror(result));
+}
+
+static bool record_is_sound(struct store_snapshot *snapshot, enum store_table table,
+                            struct span key)
+{
+    struct span value;
+    if (txn_get(&snapshot->txn, table, key, &value) != LOOKUP_FOUND)
+        return false;
+    if (table != TABLE_SEGMENTS || key.len != BLOCK_KEY_SIZE)
+        return true;
+    struct extent extent = take_extent(&value);
+    uint8_t *bytes = extent_read(&snapshot->txn, extent);
+    bool sound = bytes != NULL;
+    free(bytes);
+    snapshot->audit.bytes += extent.size;
+    return sound;
+}
+
+/* Looking each record up again by its key also proves that the tree leads to it. */
+static bool verify_table(struct store_snapshot *snapshot, enum store_table table)
+{
+    struct txn *txn = &snapshot->txn;
+    MDB_cursor *cursor;
+    if (!txn_check(txn, mdb_cursor_open(txn->mdb, txn->store->tables[table], &cursor)))
+        return false;
+    uint64_t expected = txn_count(txn, table), seen = 0;
+    MDB_val key, value;
+    for (; seen <= expected && mdb_cursor_get(cursor, &key, &value, MDB_NEXT) == 0; seen++)
+        snapshot->audit.damaged += !record_is_sound(snapshot, table, span_of_mdb(key));
+    mdb_cursor_close(cursor);
+    snapshot->audit.records += seen;
+    snapshot->audit.damaged += seen != expected;
+    return true;
+}
+
+/* The blocks have all been checked, so they are read again only to find whose the bad ones are. */
+static bool verify_object(struct store_snapshot *snapshot, struct span value, bool with_blocks)
+{
+    struct txn *txn = &snapshot->txn;
+    struct head_record record;
+    if (!heads_decode(txn, value, &record) || !heads_load_overflow(txn, &record)) {
+        snapshot->audit.damaged++;
+        return false;
+    }
+    for (size_t i = 0; with_blocks && i < record.head->n_segments; i++) {
+        const Pb__Segment *segment = record.head->segments[i];
+        for (uint32_t index = 0; index < block_count(segment->size); index++) {
+            struct store_found found = {0};
+            if (!segment_read_block(txn, record.head->slot, segment->id, index, &found))
+                return false;
+            payload_clear(&found.data);
+        }
+    }
+    return true;
+}
+
+static void verify_bucket(struct store_snapshot *snapshot, struct span bucket, uint64_t id,
+                          bool with_blocks)
+{
+    struct txn *txn = &snapshot->txn;
+    for (struct name from = {0}, found;; from = found) {
+        struct span value;
+        found.len = 0;
+        enum lookup lookup =
+            names_seek(txn, (struct names){TABLE_OBJECTS, id}, name_span(&from), &found, &value);
+        if (lookup == LOOKUP_MISSING || found.len == 0 || found.len > KEY_MAX ||
+            span_compare(name_span(&found), name_span(&from)) < 0)
+            return;
+        snapshot->audit.objects++;
+        if (lookup == LOOKUP_FAILED || !verify_object(snapshot, value, with_blocks)) {
+            char key[4 * KEY_MAX + 8];
+            char *line =
+                xasprintf("%s/%s: %s", PRINTABLE(bucket),
+                          printable(name_span(&found), key, sizeof key), txn->error->message);
+            snapshot->damaged(line);
+            free(line);
+        }
+        arena_reset(&snapshot->arena);
+        found.bytes[found.len++] = 0;
+    }
+}
+
+bool store_snapshot_verify(struct store_snapshot *snapshot, void (*damaged)(const char *line),
+                           struct store_audit *audit, struct error *error)
+{
+    struct txn *txn = &snapshot->txn;
+    txn->error = error;
+    snapshot->damaged = damaged;
+    snapshot->audit = (struct store_audit){.has_slots = snapshot->store.has_slots,
+                                           .slots = snapshot->store.slots};
+    for (enum store_table table = 0; table < TABLE_COUNT; table++) {
+        if (table != TABLE_CHUNKS && !verify_table(snapshot, table))
+            return false;
+    }
+    bool with_blocks = snapshot->audit.damaged > 0;
+    struct fields from = {0};
+    for (uint64_t left = txn_count(txn, TABLE_BUCKETS); left > 0; left--) {
+        struct record bucket;
+        if (txn_seek(txn, TABLE_BUCKETS, fields_span(&from), 0, &bucket) == LOOKUP_FOUND)
+            verify_bucket(snapshot, bucket.key, take_number(&bucket.value, 8), with_blocks);
+        if (bucket.key.len == 0 || bucket.key.len > BUCKET_MAX)
+            break;
+        fields_step_past(&from, bucket.key);
+    }
+    *audit = snapshot->audit;
+    return true;
+}

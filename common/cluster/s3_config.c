@@ -1,5 +1,7 @@
 #include "common/cluster/s3_config.h"
 
+#include <strings.h>
+
 #include "common/object/object.h"
 #include "common/options/config.h"
 
@@ -16,7 +18,7 @@ const struct setting s3_keys[] = {
         name, SETTING_##type, offsetof(struct s3_key_config, field), value, fallback, help, NULL, \
             NULL                                                                                  \
     }
-const struct setting s3_key_keys[] = {
+static const struct setting s3_key_keys[] = {
     KEY("access-key", TEXT, access_key, "NAME", NULL, "The key's id"),
     KEY("secret-key", TEXT, secret_key, "TEXT", NULL, "Its secret"),
     KEY("secret-key-file", TEXT, secret_key_file, "FILE", NULL, "A file that holds its secret"),
@@ -63,10 +65,19 @@ static bool read_public_buckets(struct config *config, yaml_node_t *list, void *
 
 static bool read_key_buckets(struct config *config, yaml_node_t *list, void *target)
 {
-    struct name_list *buckets = &((struct s3_key_config *)target)->buckets;
-    return read_names(config, list, "buckets", true, buckets) &&
-           (buckets->count > 0 ||
-            config_fail(config, list, "buckets", "name at least one, or leave this out for all"));
+    return read_names(config, list, "buckets", true, &((struct s3_key_config *)target)->buckets);
+}
+
+/* A blank section reads as an absent one, which here would open every bucket to the key. */
+static bool mentions_buckets(struct config *config, const yaml_node_t *map)
+{
+    for (const yaml_node_pair_t *pair = map->data.mapping.pairs.start;
+         pair < map->data.mapping.pairs.top; pair++) {
+        const yaml_node_t *key = yaml_document_get_node(&config->document, pair->key);
+        if (strcasecmp((const char *)key->data.scalar.value, "buckets") == 0)
+            return true;
+    }
+    return false;
 }
 
 static bool read_key(struct config *config, yaml_node_t *map, struct s3_config *s3, size_t index)
@@ -80,6 +91,8 @@ static bool read_key(struct config *config, yaml_node_t *map, struct s3_config *
         return config_fail(config, map, "access-key", "every key needs one, of " S3_NAME_RULE);
     if ((key->secret_key == NULL) == (key->secret_key_file == NULL))
         return config_fail(config, map, "secret-key", "give either this or secret-key-file");
+    if (key->buckets.count == 0 && mentions_buckets(config, map))
+        return config_fail(config, map, "buckets", "name at least one, or leave this out for all");
     for (size_t i = 0; i < index; i++) {
         if (strcmp(s3->keys[i].access_key, key->access_key) == 0)
             return config_fail(config, map, "access-key", "'%s' is there twice", key->access_key);

@@ -27,7 +27,7 @@ struct s3_config {
     struct s3_key_config *keys;
 };
 
-extern const struct setting s3_keys[], s3_key_keys[];
+extern const struct setting s3_keys[];
 
 struct config;
 struct yaml_node_s;

@@ -32,7 +32,7 @@ TEST(the_ladder_agrees_with_a_plain_search_as_its_floor_rises)
 {
     static struct ladder ladder;
     struct entry entries[50] = {0};
-    int64_t ranks[50];
+    int64_t ranks[50] = {0};
     struct rng rng = {1};
     ladder_init(&ladder);
     for (int step = 0; step < 20000; step++) {

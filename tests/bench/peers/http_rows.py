@@ -1,0 +1,116 @@
+"""The S3 endpoint beside Varnish and nginx."""
+
+import random
+from contextlib import ExitStack
+from functools import partial
+from typing import Iterable, Iterator
+
+from harness import Cluster
+from peers import servers, wrk
+from peers.servers import Server
+from peers.table import Row, Run, Sample, speed
+
+KIB, MIB = 1 << 10, 1 << 20
+SETS = {"4 KiB": (4 * KIB, 10_000), "64 KiB": (64 * KIB, 1024), "1 MiB": (MIB, 64)}
+PEER_MEMORY = 512 * MIB
+
+
+def make_objects(size: int, count: int) -> dict[str, bytes]:
+    generator = random.Random(size)
+    return {f"{size}-{number}": generator.randbytes(size) for number in range(count)}
+
+
+def paths_of(keys: Iterable[str]) -> list[str]:
+    return [f"/{servers.BUCKET}/{key}" for key in keys]
+
+
+def compare_hits(run: Run, title: str, objects: dict[str, bytes]) -> Iterator[Row]:
+    folder = run.folder / f"{run.folder.name}-{len(objects)}"
+    paths = paths_of(objects)
+    with ExitStack() as stack:
+        enter = stack.enter_context
+        origin = enter(servers.origin(folder, objects))
+        varnish = enter(servers.varnish(folder, origin, PEER_MEMORY))
+        cluster = enter(Cluster(folder / "cluster", cache_nodes=run.cache_nodes))
+        ours = enter(servers.agent(cluster))
+        servers.upload(cluster, ours, objects)
+        loads = {
+            "public": (ours, paths),
+            "Varnish": (varnish, paths),
+            "nginx": (enter(servers.nginx_proxy(folder / "cache", origin, True)), paths),
+            "no agent cache": (enter(servers.agent(cluster, "--agent-cache", 0)), paths),
+            "two hops": (enter(servers.nginx_proxy(folder / "front", varnish, False)), paths),
+        }
+        small = title == "4 KiB"
+        if small:
+            loads["presigned"] = (ours, servers.presign(ours, "get_object", list(objects)))
+        for server, urls in loads.values():
+            wrk.replay(server, urls)
+            wrk.measure(server, urls, run.seconds)
+        got = run.alternate({name: partial(wrk.measure, *load, run.seconds)
+                             for name, load in loads.items()})
+
+    best = max(("Varnish", "nginx"), key=lambda name: got[name]["requests"])
+    peers = "; ".join(f"{name} {speed(got[name])}" for name in ("Varnish", "nginx"))
+    target = 1.25 if small else 1
+    for name in ["public", "presigned"] if small else ["public"]:
+        yield Row(f"HTTP hits, {title}, {name}", speed(got[name]), peers,
+                  got[name]["requests"] / got[best]["requests"], target)
+        if small:
+            yield Row("Their p99", f"{got[name]['p99']:.2f} ms",
+                      f"{best} {got[best]['p99']:.2f} ms",
+                      got[name]["p99"] / got[best]["p99"], 1, at_most=True)
+    yield Row(f"HTTP hits, {title}, `--agent-cache 0`", speed(got["no agent cache"]),
+              f"nginx before Varnish {speed(got['two hops'])}",
+              got["no agent cache"]["requests"] / got["two hops"]["requests"], target)
+
+
+def hits(run: Run) -> Iterator[Row]:
+    for title, (size, count) in SETS.items():
+        yield from compare_hits(run, title, make_objects(size, count))
+
+
+def small_beside_large(run: Run) -> Iterator[Row]:
+    small, large = make_objects(4 * KIB, 1000), make_objects(16 * MIB, 4)
+
+    def measure(server: Server) -> Sample:
+        with wrk.started(server, paths_of(large), run.seconds, 4) as downloads:
+            sample = wrk.measure(server, paths_of(small), run.seconds, 8)
+            bulk = wrk.result(downloads)
+        return sample | {"bulk": bulk["bytes"] / bulk["us"] / 1e3}
+
+    with servers.origin(run.folder, small | large) as origin, \
+            servers.varnish(run.folder, origin, PEER_MEMORY) as varnish, \
+            Cluster(run.folder / "cluster", cache_nodes=run.cache_nodes) as cluster, \
+            servers.agent(cluster) as ours:
+        servers.upload(cluster, ours, small | large)
+        for server in ours, varnish:
+            wrk.replay(server, paths_of(small | large))
+            measure(server)
+        got = run.alternate({"ours": partial(measure, ours), "Varnish": partial(measure, varnish)})
+    texts = [f"{sample['p99']:.2f} ms at {sample['requests']:,.0f}/s, beside "
+             f"{sample['bulk']:.2f} GB/s" for sample in got.values()]
+    yield Row("p99 of 4 KiB reads beside 16 MiB downloads", texts[0], f"Varnish {texts[1]}",
+              got["ours"]["p99"] / got["Varnish"]["p99"], 1, at_most=True)
+
+
+def backend_requests(run: Run) -> Iterator[Row]:
+    """Our RAM is that of the cache nodes and the agent's cache together, a quarter in the agent."""
+    generator = random.Random(1)
+    noise = generator.randbytes(4 * MIB)
+    objects = {str(rank): noise[:int(generator.lognormvariate(9.2, 1.6)) + 1]
+               for rank in range(1, 20_001)}
+    memory = sum(map(len, objects.values())) // 100
+    weights = [int(rank) ** -0.99 for rank in objects]
+    paths = paths_of(generator.choices(list(objects), weights, k=200_000))
+    with servers.origin(run.folder, objects) as origin, \
+            servers.varnish(run.folder, origin, memory) as varnish, \
+            Cluster(run.folder / "cluster", cache_nodes=run.cache_nodes,
+                    cache_size=memory * 3 // 4 // run.cache_nodes) as cluster, \
+            servers.agent(cluster, "--agent-cache", memory // 4) as ours:
+        servers.upload(cluster, ours, objects)
+        for server in ours, varnish:
+            wrk.replay(server, paths)
+        mine, theirs = ours.backend_requests(), varnish.backend_requests()
+    yield Row("Backend requests for 200,000 Zipf reads, RAM 1% of the data", f"{mine:,.0f}",
+              f"Varnish {theirs:,.0f}", mine / theirs, 0.7, at_most=True)

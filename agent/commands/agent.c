@@ -1,5 +1,6 @@
 /* sacache agent */
 #include "agent/commands/commands.h"
+#include "agent/local/local.h"
 #include "agent/s3/endpoint.h"
 #include "common/base/log.h"
 #include "common/base/thread.h"
@@ -13,6 +14,8 @@ static const struct setting flags[] = {
     FLAG("listen", TEXT, listen, "HOST:PORT", "127.0.0.1:9000", "Where to serve", NULL, NULL),
     FLAG("threads", COUNT, threads, "N", "0", "Serving threads; 0 is one for each core", NULL,
          "256"),
+    FLAG("agent-cache", SIZE, cache_size, "SIZE", AGENT_CACHE_DEFAULT,
+         "Memory for the hottest blocks; 0 is none", NULL, NULL),
     FLAG("tls-cert", TEXT, tls_cert, "FILE", NULL, "Serve HTTPS with this PEM certificate chain",
          NULL, NULL),
     FLAG("tls-key", TEXT, tls_key, "FILE", NULL, "The certificate's PEM key", NULL, NULL),

@@ -3,6 +3,7 @@
 
 #include "agent/admin/nodes.h"
 #include "agent/commands/commands.h"
+#include "agent/local/local.h"
 #include "agent/up/children.h"
 #include "agent/up/plan.h"
 #include "agent/up/s3.h"
@@ -27,6 +28,8 @@ static const struct setting flags[] = {
          "256"),
     FLAG("cache-size", SIZE, cache_size, "SIZE", NULL,
          "Memory of each cache node (at first 256MiB)", "4KiB", NULL),
+    FLAG("agent-cache", SIZE, agent_cache, "SIZE", AGENT_CACHE_DEFAULT,
+         "Memory of the S3 endpoint's own cache; 0 is none", NULL, NULL),
     FLAG("policy", TEXT, policy, "POLICY", NULL,
          "name[:option=value...] (at first " POLICY_DEFAULT ")", NULL, NULL),
     FLAG("objective", CHOICE, objective, POLICY_OBJECTIVES, NULL,
@@ -106,8 +109,10 @@ static enum outcome start_nodes(const struct plan *plan, const char *role,
 static enum outcome start_agent(const struct plan *plan, const struct up_s3 *s3,
                                 struct children *children, struct error *error)
 {
-    const char *argv[] = {"sacache",  "agent",     "--cluster", plan->path,
-                          "--listen", s3->address, NULL};
+    char size[32];
+    snprintf(size, sizeof size, "%llu", (unsigned long long)s3->cache_size);
+    const char *argv[] = {"sacache",   "agent",         "--cluster", plan->path, "--listen",
+                          s3->address, "--agent-cache", size,        NULL};
     if (!children_start(children, "agent", argv, error))
         return FAILED;
     uint64_t deadline = clock_now() + START_TIMEOUT;
@@ -168,7 +173,7 @@ static int run(int argc, char **argv)
     log_set_name("up");
     stop_signal_block();
     struct plan plan;
-    struct up_s3 s3;
+    struct up_s3 s3 = {.cache_size = options.agent_cache};
     struct children children = {.dir = options.dir};
     bool ran = plan_make(&plan, &options, &error) &&
                up_s3_prepare(&s3, &plan, options.dir, (unsigned)options.port, &error);

@@ -25,8 +25,10 @@ struct local_cache {
     struct stripe stripes[];
 };
 
-struct local_cache *local_cache_new(const struct cluster *cluster, uint64_t size, const char *spec)
+struct local_cache *local_cache_new(const struct cluster *cluster, uint64_t size)
 {
+    const struct cache_node_config *like =
+        cluster->cache_count > 0 ? cluster->caches : &cluster->cache_defaults;
     size_t wanted = core_count();
     size_t count = MAX(MIN(size / STRIPE_SIZE_MIN, wanted), 1);
     struct local_cache *local = xcalloc(1, sizeof *local + count * sizeof *local->stripes);
@@ -34,8 +36,11 @@ struct local_cache *local_cache_new(const struct cluster *cluster, uint64_t size
     local->tuner = tuner_start();
     for (size_t i = 0; i < count; i++) {
         struct stripe *stripe = &local->stripes[i];
-        struct policy_config config = {
-            .spec = spec, .capacity = size / count, .cost = cluster->cost, .tuner = local->tuner};
+        struct policy_config config = {.spec = like->policy,
+                                       .objective = like->objective,
+                                       .capacity = size / count,
+                                       .cost = cluster->cost,
+                                       .tuner = local->tuner};
         struct error error;
         random_bytes(&config.seed, sizeof config.seed);
         pthread_mutex_init(&stripe->lock, NULL);

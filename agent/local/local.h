@@ -8,8 +8,10 @@
 #include "common/cache/cache.h"
 #include "common/cluster/cluster.h"
 
-/* Borrows the cluster. `spec` has passed policy_check(). Call rpc_init() first. */
-struct local_cache *local_cache_new(const struct cluster *cluster, uint64_t size, const char *spec);
+#define AGENT_CACHE_DEFAULT "128MiB"
+
+/* Borrows the cluster, and takes the policy of its first cache node. Call rpc_init() first. */
+struct local_cache *local_cache_new(const struct cluster *cluster, uint64_t size);
 
 /* Free its clients and their loops first. */
 void local_cache_free(struct local_cache *local);

@@ -4,6 +4,7 @@
 #include <semaphore.h>
 #include <sys/resource.h>
 
+#include "agent/local/local.h"
 #include "agent/s3/access_log.h"
 #include "agent/s3/operations.h"
 #include "common/base/log.h"
@@ -176,6 +177,8 @@ struct endpoint *endpoint_start(const struct cluster *cluster,
         return NULL;
     }
     size_t limit = connection_limit(endpoint, options->max_connections);
+    if (options->cache_size > 0)
+        endpoint->client_options.local = local_cache_new(cluster, options->cache_size);
     start_workers(endpoint);
     http_listener_start(endpoint->listener, endpoint->servers, endpoint->worker_count, limit);
     uv_async_init(&endpoint->uv, &endpoint->stop, stop_accepting);
@@ -197,5 +200,7 @@ void endpoint_stop(struct endpoint *endpoint)
     for (size_t i = 0; i < endpoint->worker_count; i++)
         pthread_join(endpoint->workers[i].thread, NULL);
     sem_destroy(&endpoint->worker_ready);
+    if (endpoint->client_options.local != NULL)
+        local_cache_free(endpoint->client_options.local);
     endpoint_free(endpoint);
 }

@@ -8,6 +8,7 @@ struct endpoint_options {
     const char *listen;
     uint64_t threads;                            /* 0 is one for each core. */
     const char *tls_cert, *tls_key, *access_log; /* Each may be NULL. */
+    uint64_t cache_size;                         /* 0 for none. */
     uint64_t max_connections, idle_timeout, request_timeout;
     struct client_options client;
 };

@@ -8,7 +8,7 @@
 struct up_options {
     const char *dir;
     uint64_t cache_nodes, storage_nodes, cache_size, lease, emulate_link;
-    uint64_t port; /* Always set. */
+    uint64_t port, agent_cache; /* Always set. */
     const char *policy;
     int objective; /* -1 if not given. */
     struct medium emulate_disk;

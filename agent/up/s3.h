@@ -4,6 +4,7 @@
 #include "agent/up/plan.h"
 
 struct up_s3 {
+    uint64_t cache_size; /* Set by the caller. */
     unsigned port;
     char address[sizeof "127.0.0.1:65535"];
     bool own_key; /* From the folder, and not from the user's environment. */

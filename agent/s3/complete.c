@@ -146,7 +146,7 @@ static bool choose_checksum(struct s3_call *call, struct completion *completion,
     Pb__Checksum *checksum = &completion->checksum;
     pb__checksum__init(checksum);
     completion->declared = algorithm != CHECKSUM_NONE;
-    if (completion->declared) {
+    if (declared != NULL && completion->declared) {
         checksum->composite = declared->composite;
         if (claimed != CHECKSUM_NONE && claimed != algorithm)
             return S3_FAIL(call, InvalidRequest, "The upload was created with a %s checksum.",

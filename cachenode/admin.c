@@ -38,8 +38,7 @@ static void measure(void *argument)
     visit->metrics.load = load_at(&shard->load, now);
     visit->metrics.recent_hit_ratio /= shard->shard_count;
     visit->metrics.threads = 1;
-    for (size_t i = 0; i < shard->cluster->storage_count; i++)
-        visit->metrics.leases += now < shard->upstreams[i].lease.expires;
+    visit->metrics.leases = (double)upstreams_leases(&shard->upstreams, now);
     visit->tuned = policy_search(cache_policy(shard->cache), &visit->search);
 }
 
@@ -68,6 +67,7 @@ static const ProtobufCMessage *get_stats(void *context, const ProtobufCMessage *
     struct cache_node *node = context;
     (void)request;
     (void)error;
+    node->identity.epoch = node->shards[0].upstreams.placement.epoch;
     struct cache_metrics total = {0};
     Pb__Search **searches = arena_alloc(arena, node->shard_count * sizeof *searches);
     size_t search_count = 0;

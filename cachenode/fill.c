@@ -1,11 +1,15 @@
 #include "cachenode/fill.h"
 
+/* Past this many, the slot is changing hands, and the reader had better wait for it. */
+#define REDIRECTS_MAX 2
+
 struct waiter {
     struct list link;
     struct ask ask;
     /* It came after the fill was sent, and so perhaps after the storage node read the head. The
      * answer is good for it only if we would have heard of any write in between. */
     bool late;
+    uint8_t redirects;
 };
 
 struct fill {
@@ -254,7 +258,10 @@ static void on_reply(struct upstream *upstream, const Pb__ReadReply *reply,
                     (reply->held && !fill->is_void && fill->term == upstream->lease.term);
     unlink_fill(fill);
 
-    if (reply->code != PB__CODE__OK)
+    if (upstreams_redirect(&shard->upstreams, fill->slot, reply) &&
+        waiter_of(fill->waiters.next)->redirects++ < REDIRECTS_MAX)
+        upstream = upstreams_for(&shard->upstreams, fill->slot);
+    else if (reply->code != PB__CODE__OK)
         take_failure(fill, reply);
     else if (reply->bypassed != NULL)
         take_bypass(fill, reply->bypassed);

@@ -14,17 +14,14 @@ static const struct cli cli = {
 static bool run(const struct launch *launch, struct error *error)
 {
     const struct cluster *cluster = launch->cluster;
-    const struct cache_node_config *config = NULL;
-    for (size_t i = 0; i < cluster->cache_count; i++) {
-        if (strcmp(cluster->caches[i].name, launch->name) == 0)
-            config = &cluster->caches[i];
-    }
+    const struct cache_node_config *config = cluster_cache(cluster, launch->name);
     if (config == NULL)
         return FAIL(error, INVALID, "the cluster file has no cache node named '%s'",
                     PRINTABLE(span_text(launch->name)));
     struct cache_node *node = cache_node_start(cluster, config, error);
     if (node == NULL)
         return false;
+    live_map_register(launch->live);
     log_info("serving on %s: %s, policy %s, threads %zu", config->listen, SIZE_TEXT(config->size),
              config->policy, node->shard_count);
     stop_signal_wait(UINT64_MAX);

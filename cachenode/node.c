@@ -9,6 +9,9 @@
 #include "common/base/thread.h"
 #include "common/rpc/methods.h"
 
+#define DRAIN_TIMEOUT (2 * SECOND)
+#define DRAIN_INTERVAL (20 * MILLISECOND)
+
 static void init_shard(struct cache_node *node, struct shard *shard)
 {
     const struct cluster *cluster = node->identity.cluster;
@@ -22,7 +25,6 @@ static void init_shard(struct cache_node *node, struct shard *shard)
     shard->cluster = cluster;
     shard->link.bytes_per_second = node->config->emulate_link / node->shard_count;
     shard->shard_count = (uint32_t)node->shard_count;
-    shard->upstreams = xcalloc(cluster->storage_count, sizeof *shard->upstreams);
     shard->cache = cache_new(&policy, &shard->metrics, &error);
     assert(shard->cache != NULL); /* The cluster file's policies have been checked. */
 }
@@ -30,18 +32,15 @@ static void init_shard(struct cache_node *node, struct shard *shard)
 static void *run_shard(void *argument)
 {
     struct shard *shard = argument;
-    for (size_t i = 0; i < shard->cluster->storage_count; i++) {
-        shard->upstreams[i] = (struct upstream){.loop = shard->loop,
-                                                .cluster = shard->cluster,
-                                                .node = &shard->cluster->storages[i],
-                                                .handler = &fill_handler,
-                                                .owner = shard,
-                                                .metrics = &shard->metrics};
-        upstream_start(&shard->upstreams[i]);
-    }
+    shard->upstreams.model = (struct upstream){.loop = shard->loop,
+                                               .cluster = shard->cluster,
+                                               .handler = &fill_handler,
+                                               .owner = shard,
+                                               .metrics = &shard->metrics};
+    shard->upstreams.eager = true;
+    upstreams_start(&shard->upstreams);
     loop_run(shard->loop);
-    for (size_t i = 0; i < shard->cluster->storage_count; i++)
-        upstream_stop(&shard->upstreams[i]);
+    upstreams_stop(&shard->upstreams);
     return NULL;
 }
 
@@ -68,7 +67,7 @@ static void free_node(struct cache_node *node)
         cache_free(shard->cache);
         table_free(&shard->fills_by_request);
         table_free(&shard->fills_by_entry);
-        free(shard->upstreams);
+        upstreams_free(&shard->upstreams);
     }
     tuner_stop(node->tuner);
     free(node->shards);
@@ -80,11 +79,12 @@ struct cache_node *cache_node_start(const struct cluster *cluster,
                                     const struct cache_node_config *config, struct error *error)
 {
     struct cache_node *node = xmalloc(sizeof *node);
-    *node = (struct cache_node){.identity = {cluster, config->name, "cache", clock_now()},
-                                .config = config,
-                                .policy = xstrdup(config->policy),
-                                .tuner = tuner_start(),
-                                .shard_count = cluster_cache_shards(config, core_count())};
+    *node = (struct cache_node){
+        .identity = {cluster, config->name, "cache", clock_now(), cluster->epoch},
+        .config = config,
+        .policy = xstrdup(config->policy),
+        .tuner = tuner_start(),
+        .shard_count = cluster_cache_shards(config, core_count())};
     node->shards = xcalloc(node->shard_count, sizeof *node->shards);
     struct loop *loops[CACHE_THREADS_MAX];
     for (size_t i = 0; i < node->shard_count; i++) {
@@ -106,8 +106,37 @@ struct cache_node *cache_node_start(const struct cluster *cluster,
     return node;
 }
 
+struct drain {
+    struct shard *shard;
+    bool idle;
+};
+
+static void drain_shard(void *argument)
+{
+    struct drain *drain = argument;
+    drain->shard->stopping = true;
+    drain->idle &= drain->shard->fills_by_request.count == 0;
+}
+
+/* Misses are turned away, to be asked elsewhere, while those under way are answered. */
+static void drain(struct cache_node *node)
+{
+    rpc_server_set_serving(node->server, false);
+    uint64_t deadline = clock_now() + DRAIN_TIMEOUT;
+    for (struct drain drain = {0}; !drain.idle && clock_now() < deadline;) {
+        drain.idle = true;
+        for (size_t i = 0; i < node->shard_count; i++) {
+            drain.shard = &node->shards[i];
+            loop_call(drain.shard->loop, drain_shard, &drain);
+        }
+        /* After the last round, this lets the replies leave. */
+        nanosleep(&(struct timespec){.tv_nsec = DRAIN_INTERVAL}, NULL);
+    }
+}
+
 void cache_node_stop(struct cache_node *node)
 {
+    drain(node);
     rpc_server_stop(node->server);
     for (size_t i = 0; i < node->shard_count; i++) {
         loop_stop(node->shards[i].loop);

@@ -20,4 +20,6 @@ struct cache_node {
 /* Borrows the cluster. */
 struct cache_node *cache_node_start(const struct cluster *cluster,
                                     const struct cache_node_config *config, struct error *error);
+
+/* Answers the misses that it has taken, and gives its leases back. */
 void cache_node_stop(struct cache_node *node);

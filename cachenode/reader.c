@@ -117,7 +117,7 @@ static void serve(const struct ask *ask, const Pb__ReadRequest *request, uint64_
                   uint32_t slot)
 {
     struct shard *shard = ask->reader->shard;
-    struct upstream *upstream = &shard->upstreams[shard->cluster->slot_owner[slot]];
+    struct upstream *upstream = upstreams_for(&shard->upstreams, slot);
     struct entry_name name = {ENTRY_OBJECT, hash, request->bucket, request->key};
     if (request->block != NULL)
         name = (struct entry_name){ENTRY_BLOCK, hash, request->block->segment,
@@ -132,6 +132,8 @@ static void serve(const struct ask *ask, const Pb__ReadRequest *request, uint64_
     count_request(shard, false);
     if (ask->reader->unanswered > UNANSWERED_MAX)
         reader_fail(ask, PB__CODE__OVERLOADED, "too many misses are waiting on this stream");
+    else if (shard->stopping)
+        reader_fail(ask, PB__CODE__UNAVAILABLE, "it is stopping");
     else
         fill_request(upstream, &name, slot, ask);
 }

@@ -8,7 +8,7 @@
 
 #include "common/base/table.h"
 #include "common/cache/cache.h"
-#include "common/cluster/cluster.h"
+#include "common/cache/upstreams.h"
 #include "common/loop/loop.h"
 #include "common/metrics/load.h"
 #include "common/rpc/stream.h"
@@ -18,7 +18,8 @@ struct shard {
     uint32_t shard_count;
     struct loop *loop;
     struct cache *cache;
-    struct upstream *upstreams; /* One for each of cluster->storages. */
+    struct upstreams upstreams;
+    bool stopping; /* It starts no more fills. */
 
     struct table fills_by_request;
     struct table fills_by_entry; /* Only those that no invalidation has voided. */

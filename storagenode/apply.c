@@ -12,6 +12,7 @@ struct apply {
     struct gated_write gated;
     struct disk_write write; /* A listing uses only its job. */
     struct disk_read query;
+    uint64_t handovers; /* The node's count when a listing began. */
 };
 
 /* What a request concerns. */
@@ -53,10 +54,10 @@ static void send_reply(struct session *session, Pb__StoreReply *reply)
     Pb__Code code = reply->code;
     bool disk_fault =
         code == PB__CODE__CORRUPT || code == PB__CODE__INTERNAL || code == PB__CODE__NO_SPACE;
-    node->metrics.errors += disk_fault || code == PB__CODE__WRONG_NODE;
+    node->metrics.errors +=
+        disk_fault || (code == PB__CODE__WRONG_NODE && reply->owner == NULL && reply->n_nodes == 0);
     if (code == PB__CODE__CORRUPT || code == PB__CODE__INTERNAL)
         log_error("%s", reply->message);
-    reply->slots = node->slot_count;
     if (session->stream != NULL)
         rpc_stream_send(session->stream, &reply->base, (struct span){0}, NULL);
 }
@@ -85,6 +86,14 @@ static void on_queried(struct task *task)
 {
     struct apply *apply = CONTAINER_OF(task, struct apply, query.done);
     struct session *session = apply->session;
+    struct store_job *job = &apply->write.job;
+    if (apply->handovers != session->node->handovers) {
+        pb__store_reply__init(&job->reply);
+        job->reply.code = PB__CODE__UNAVAILABLE;
+        job->reply.message = "slots moved during the listing";
+    } else if (scope_of(job->request) == SCOPE_NODE) {
+        job->reply.slots = slot_set_span(job->slots);
+    }
     finish(apply);
     session_read_done(session);
 }
@@ -139,7 +148,12 @@ static void on_request(void *context, struct wire_item *item)
         reply.id = request->id;
         reply.code = error.code;
         reply.message = error.message;
+        struct arena arena = {0};
+        if (error.code == PB__CODE__WRONG_NODE)
+            storage_node_redirect(
+                node, scope_of(request) == SCOPE_NODE ? SLOT_COUNT : slot_of(hash), &reply, &arena);
         send_reply(session, &reply);
+        arena_free(&arena);
         return;
     }
 
@@ -160,6 +174,9 @@ static void on_request(void *context, struct wire_item *item)
     load_add(&node->load, 1, (double)job->data.size, loop_now(node->loop));
 
     if (store_is_query(request)) {
+        apply->handovers = node->handovers;
+        job->slots =
+            (const void *)arena_copy(&job->arena, slot_set_span(&node->ownership.owned)).data;
         session_read(session, &apply->query);
         return;
     }

@@ -1,10 +1,17 @@
-/* A new store's first slots. The map only says where a slot should be, so a new store takes one
- * only after every other storage node has said that it does not own it. A node that is added to the
- * file of a running cluster therefore answers with errors, and never with "no such key". */
+/* What a node concludes from a survey of the storage nodes. Does no I/O. */
 #pragma once
 
-#include "common/cluster/cluster.h"
+#include "common/cluster/survey.h"
 
-/* Asks all the others once, and waits. If it fails, try again later. */
-bool claim_slots(const struct cluster *cluster, size_t self, struct slot_set *slots,
-                 struct error *error);
+/* A new store's first slots. It founds the cluster, and takes its share, only if every other node
+ * is new too or has exactly its own share. Otherwise it joins with none, and waits to be handed
+ * some. So a wrong map gives errors, and never "no such key". Fails if it is too early to tell. */
+bool claim_slots(const struct cluster *map, const char *self, const struct slot_report *reports,
+                 struct slot_set *slots, struct error *error);
+
+#define SLOT_UNSEEN UINT16_MAX        /* Perhaps on a node that did not answer. */
+#define SLOT_NOWHERE (UINT16_MAX - 1) /* On no node of the map. */
+
+/* Gives each slot the position in map->storages of the node that has it, or one of the above. */
+void locate_slots(const struct cluster *map, const struct slot_report *reports,
+                  uint16_t where[SLOT_COUNT]);

@@ -50,6 +50,8 @@ struct coherence {
     struct list holders;
     size_t holder_count;
     struct table gates;
+    struct slot_set recalled;
+    struct gate recall; /* It is in no table, and has one write for ever. */
 };
 
 static struct holder *holder_of(struct list *link)
@@ -98,6 +100,8 @@ struct coherence *coherence_new(const struct coherence_config *config)
     struct coherence *coherence = xcalloc(1, sizeof *coherence);
     coherence->config = *config;
     list_init(&coherence->holders);
+    list_init(&coherence->recall.waiting);
+    coherence->recall.writes = 1;
     /* The holders of an earlier run: one that has every key, and never answers. */
     struct holder *earlier = coherence_join(coherence, NULL);
     earlier->expires = config->quiet_until;
@@ -202,7 +206,8 @@ void coherence_receive(struct coherence *coherence, struct holder *holder,
 bool coherence_hold(struct coherence *coherence, struct holder *holder, uint64_t key_hash,
                     uint64_t now)
 {
-    if (now >= holder->expires || table_find(&coherence->gates, key_hash) != NULL)
+    if (now >= holder->expires || table_find(&coherence->gates, key_hash) != NULL ||
+        slot_set_has(&coherence->recalled, slot_of(key_hash)))
         return false;
     filter_probe(&holder->filter, coherence->config.filter_bits, key_hash, true);
     holder->filter.holds++;
@@ -230,7 +235,7 @@ static void invalidate(struct coherence *coherence, struct holder *holder, struc
     Pb__Control message = {
         .kind = KIND(INVALIDATE), .sequence = holder->sent, .key_hash = gate->link.key};
     holder->filter.invalidations++;
-    if (wants_fresh_filter(coherence, &holder->filter)) {
+    if (gate == &coherence->recall || wants_fresh_filter(coherence, &holder->filter)) {
         message.kind = KIND(INVALIDATE_ALL);
         holder->holds_all_until = holder->sent;
         filter_clear(&holder->filter);
@@ -267,6 +272,27 @@ void coherence_end_write(struct coherence *coherence, struct gated_write *write)
     write->gate = NULL;
     gate->writes--;
     settle_gate(coherence, gate);
+}
+
+void coherence_recall(struct coherence *coherence, const struct slot_set *slots, uint64_t now)
+{
+    coherence->recalled = *slots;
+    list_each (link, &coherence->holders) {
+        struct holder *holder = holder_of(link);
+        if (now < holder->expires &&
+            (holder->acknowledged < holder->holds_all_until || holder->filter.words != NULL))
+            invalidate(coherence, holder, &coherence->recall);
+    }
+}
+
+bool coherence_recalled(const struct coherence *coherence)
+{
+    return coherence->recall.awaited == 0;
+}
+
+void coherence_end_recall(struct coherence *coherence)
+{
+    coherence->recalled = (struct slot_set){0};
 }
 
 size_t coherence_holders(const struct coherence *coherence, uint64_t now)

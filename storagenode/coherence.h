@@ -7,6 +7,7 @@
 #pragma once
 
 #include "common/base/list.h"
+#include "common/object/object.h"
 #include "sacache/v1/read.pb-c.h"
 
 /* Embed it, zeroed. */
@@ -54,6 +55,12 @@ void coherence_begin_write(struct coherence *coherence, struct gated_write *writ
 
 /* After its commit, or when it is given up. */
 void coherence_end_write(struct coherence *coherence, struct gated_write *write);
+
+/* Calls in the heads of these slots: none is held again until coherence_end_recall(), and every
+ * holder must revalidate all that it has. Once coherence_recalled(), none of them can be served. */
+void coherence_recall(struct coherence *coherence, const struct slot_set *slots, uint64_t now);
+bool coherence_recalled(const struct coherence *coherence);
+void coherence_end_recall(struct coherence *coherence);
 
 /* Gives up on the holders whose leases have run out. Returns when to call it again, or UINT64_MAX;
  * coherence_begin_write() can bring that forward. */

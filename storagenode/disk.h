@@ -14,6 +14,7 @@ struct disk_read {
 struct disk_write {
     struct task done;
     struct store_job job;
+    void (*run)(struct disk_write *write); /* If set, it runs in its turn, instead of the job. */
 };
 
 struct readers *readers_start(struct loop *loop, struct store *store, struct error *error);

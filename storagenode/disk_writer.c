@@ -16,12 +16,26 @@ struct writer {
     _Atomic uint64_t commits;
 };
 
+static struct disk_write *first_of(struct list *pending)
+{
+    return CONTAINER_OF(pending->next, struct disk_write, done.link);
+}
+
 /* Commits as many of the pending writes as make one batch. */
 static void commit_batch(struct writer *writer, struct list *pending)
 {
+    struct disk_write *first = first_of(pending);
+    if (first->run != NULL) {
+        list_shift(pending);
+        first->run(first);
+        loop_post(writer->inbox.loop, &first->done);
+        return;
+    }
     struct store_job *jobs[BATCH_JOBS];
     size_t count = 0, bytes = 0;
-    for (; count < BATCH_JOBS && bytes < BATCH_BYTES && !list_empty(pending); count++) {
+    for (; count < BATCH_JOBS && bytes < BATCH_BYTES && !list_empty(pending) &&
+           first_of(pending)->run == NULL;
+         count++) {
         jobs[count] = &CONTAINER_OF(list_shift(pending), struct disk_write, done.link)->job;
         bytes += jobs[count]->data.size;
     }

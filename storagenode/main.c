@@ -1,13 +1,7 @@
 /* sacache-storagenode */
-#include "common/base/log.h"
-#include "common/base/thread.h"
 #include "common/node/launch.h"
 #include "storagenode/backup.h"
-#include "storagenode/claim.h"
-#include "storagenode/node.h"
-
-#define CLAIM_INTERVAL (50 * MILLISECOND)
-#define CLAIM_WARNING_INTERVAL (5 * SECOND)
+#include "storagenode/tend.h"
 
 static const struct cli cli = {
     .name = "sacache-storagenode",
@@ -31,62 +25,14 @@ static const struct setting flags[] = {
     {0},
 };
 
-/* Returns false if a signal came first. */
-static bool await_first_slots(const struct cluster *cluster, size_t self, struct slot_set *slots)
-{
-    uint64_t warn_at = clock_now() + SECOND;
-    struct error error;
-    while (!claim_slots(cluster, self, slots, &error)) {
-        if (clock_now() >= warn_at) {
-            log_warn("a new store must reach every storage node once; waiting for %s",
-                     error.message);
-            warn_at = clock_now() + CLAIM_WARNING_INTERVAL;
-        }
-        if (stop_signal_wait(CLAIM_INTERVAL))
-            return false;
-    }
-    return true;
-}
-
-static void warn_of_mismatch(const struct cluster *cluster, size_t self,
-                             const struct slot_set *slots)
-{
-    size_t misplaced = 0;
-    for (uint32_t slot = 0; slot < SLOT_COUNT; slot++)
-        misplaced += slot_set_has(slots, slot) != (cluster->slot_owner[slot] == self);
-    if (misplaced > 0)
-        log_warn("the cluster file and this store disagree about %zu slots, whose keys cannot be "
-                 "reached: the file must name the storage nodes that the cluster began with",
-                 misplaced);
-}
-
-static bool serve(struct storage_node *node, size_t self, struct error *error)
-{
-    const struct cluster *cluster = node->identity.cluster;
-    struct slot_set slots;
-    if (!store_slots(node->store, &slots)) {
-        if (!await_first_slots(cluster, self, &slots))
-            return true;
-        if (!store_set_slots(node->store, &slots, error))
-            return false;
-    }
-    warn_of_mismatch(cluster, self, &slots);
-    storage_node_serve(node, &slots);
-    log_info("serving on %s from %s", cluster->storages[self].listen, cluster->storages[self].dir);
-    stop_signal_wait(UINT64_MAX);
-    return true;
-}
-
 static bool run(const struct launch *launch, struct error *error)
 {
     const struct cluster *cluster = launch->cluster;
-    size_t self = 0;
-    while (self < cluster->storage_count && strcmp(cluster->storages[self].name, launch->name) != 0)
-        self++;
-    if (self == cluster->storage_count)
+    const struct storage_node_config *self = cluster_storage(cluster, launch->name);
+    if (self == NULL)
         return FAIL(error, INVALID, "the cluster file has no storage node named '%s'",
                     PRINTABLE(span_text(launch->name)));
-    struct storage_node_config config = cluster->storages[self];
+    struct storage_node_config config = *self;
     const struct options *options = launch->flags;
     if (backup_tasks(&options->backup) > 1)
         cli_usage_error(&cli, "give only one of --backup, --restore, --verify and --verify-backup");
@@ -98,7 +44,8 @@ static bool run(const struct launch *launch, struct error *error)
     struct storage_node *node = storage_node_start(cluster, &config, error);
     if (node == NULL)
         return false;
-    bool served = serve(node, self, error);
+    live_map_register(launch->live);
+    bool served = storage_node_tend(node, error);
     storage_node_stop(node);
     return served;
 }

@@ -1,29 +1,15 @@
 #include "storagenode/node.h"
 
-#include <inttypes.h>
-
 #include "common/base/thread.h"
 #include "common/rpc/methods.h"
 #include "storagenode/apply.h"
+#include "storagenode/move/chore.h"
+#include "storagenode/move/target.h"
 #include "storagenode/reads.h"
+#include "storagenode/tend.h"
 
 #define HOLDER_FILTER_BITS (1U << 23)
 #define LEASE_WATCH_INTERVAL (5 * MILLISECOND)
-
-bool storage_node_accepts(const struct storage_node *node, uint32_t slot, uint64_t epoch,
-                          struct error *error)
-{
-    const char *name = node->identity.name;
-    if (node->writer == NULL)
-        return FAIL(error, UNAVAILABLE,
-                    "%s is not ready: a new storage node must first reach all the others", name);
-    if (slot < SLOT_COUNT && !slot_set_has(&node->slots, slot))
-        return FAIL(error, WRONG_NODE,
-                    "%s does not own slot %" PRIu32 ", so the cluster file does not match the "
-                    "stores (the sender has epoch %" PRIu64 ", and the node %" PRIu64 ")",
-                    name, slot, epoch, node->identity.cluster->epoch);
-    return true;
-}
 
 static void on_coherence_timer(struct timer *timer)
 {
@@ -41,6 +27,12 @@ void storage_node_watch_leases(struct storage_node *node)
         timer_start(node->loop, &node->coherence_timer, soon);
 }
 
+void storage_node_recall(struct storage_node *node, const struct slot_set *slots)
+{
+    coherence_recall(node->coherence, slots, loop_now(node->loop));
+    storage_node_watch_leases(node);
+}
+
 static const ProtobufCMessage *get_stats(void *context, const ProtobufCMessage *request,
                                          struct arena *arena, struct error *error)
 {
@@ -56,23 +48,26 @@ static const ProtobufCMessage *get_stats(void *context, const ProtobufCMessage *
     metrics->stored_bytes = (double)usage.stored_bytes;
     metrics->garbage_bytes = (double)usage.garbage_bytes;
     metrics->disk_bytes = (double)usage.disk_bytes;
-    metrics->slots = node->slot_count;
+    metrics->slots = slot_set_count(&node->ownership.owned);
     metrics->holders = (double)coherence_holders(node->coherence, now);
     return &stats_new(arena, &node->identity, storage_metric_table, metrics)->base;
 }
 
-static const ProtobufCMessage *get_slots(void *context, const ProtobufCMessage *request,
-                                         struct arena *arena, struct error *error)
+static void on_map_changed(struct map_follower *follower)
 {
-    struct storage_node *node = context;
-    (void)request;
-    (void)error;
-    Pb__GetSlotsReply *reply = arena_alloc(arena, sizeof *reply);
-    pb__get_slots_reply__init(reply);
-    reply->cluster = (char *)node->identity.cluster->name;
-    reply->name = (char *)node->identity.name;
-    reply->owned = span_of(&node->slots, sizeof node->slots);
-    return &reply->base;
+    CONTAINER_OF(follower, struct storage_node, follower)->identity.epoch = follower->map->epoch;
+}
+
+static bool load_ledger(struct storage_node *node, struct error *error)
+{
+    struct arena arena = {0};
+    struct span packed;
+    node->is_new = !store_slots(node->store, &node->ledger.owned);
+    bool loaded = store_ledger(node->store, &arena, &packed, error) &&
+                  ledger_unpack(&node->ledger, packed, error);
+    arena_free(&arena);
+    node->ownership = ownership_of(&node->ledger);
+    return loaded;
 }
 
 static void *run_network(void *argument)
@@ -82,8 +77,9 @@ static void *run_network(void *argument)
     return NULL;
 }
 
-static void free_node(struct storage_node *node)
+static void free_node(struct storage_node *node, bool leases_recalled)
 {
+    map_follower_stop(&node->follower);
     loop_drain(node->loop);
     if (node->writer != NULL)
         writer_stop(node->writer);
@@ -92,6 +88,9 @@ static void free_node(struct storage_node *node)
     loop_free(node->loop);
     coherence_free(node->coherence);
     table_free(&node->direct_targets);
+    ledger_free(&node->ledger);
+    if (leases_recalled)
+        store_forget_leases(node->store);
     store_close(node->store);
     free(node);
 }
@@ -112,7 +111,8 @@ struct storage_node *storage_node_start(const struct cluster *cluster,
         return NULL;
     struct storage_node *node = xmalloc(sizeof *node);
     *node = (struct storage_node){
-        .identity = {cluster, config->name, "storage", clock_now()},
+        .identity = {cluster, config->name, "storage", clock_now(), cluster->epoch},
+        .config = *config,
         .loop = loop_new(),
         .store = store,
         .coherence_timer.fire = on_coherence_timer,
@@ -124,18 +124,22 @@ struct storage_node *storage_node_start(const struct cluster *cluster,
                                        .send = reads_send_control,
                                        .cleared = apply_cleared}),
     };
-    store_slots(store, &node->slots);
-    node->readers = readers_start(node->loop, store, error);
+    list_init(&node->sessions);
+    map_follower_start(&node->follower, node->loop, cluster, on_map_changed);
+    on_map_changed(&node->follower);
+    if (load_ledger(node, error))
+        node->readers = readers_start(node->loop, store, error);
     if (node->readers != NULL)
         node->server = rpc_server_new(config->listen, &node->loop, 1, error);
     if (node->server == NULL) {
-        free_node(node);
+        free_node(node, false);
         return NULL;
     }
     rpc_server_add_stream(node->server, node->loop, METHOD_STORAGE_READ, reads_accept, node);
     rpc_server_add_stream(node->server, node->loop, METHOD_STORAGE_APPLY, apply_accept, node);
+    rpc_server_add_stream(node->server, node->loop, METHOD_MOVE, target_accept, node);
     rpc_server_add_unary(node->server, METHOD_GET_SLOTS, &pb__get_slots_request__descriptor,
-                         get_slots, node);
+                         storage_node_get_slots, node);
     rpc_server_add_unary(node->server, METHOD_GET_STATS, &pb__get_stats_request__descriptor,
                          get_stats, node);
     rpc_server_start(node->server);
@@ -152,9 +156,8 @@ static void open_slots(void *argument)
 {
     const struct opening *opening = argument;
     struct storage_node *node = opening->node;
-    node->slots = *opening->slots;
-    for (uint32_t slot = 0; slot < SLOT_COUNT; slot++)
-        node->slot_count += slot_set_has(&node->slots, slot);
+    node->ownership.owned = node->ledger.owned = *opening->slots;
+    node->is_new = false;
     node->writer = writer_start(node->loop, node->store);
 }
 
@@ -166,8 +169,9 @@ void storage_node_serve(struct storage_node *node, const struct slot_set *slots)
 
 void storage_node_stop(struct storage_node *node)
 {
+    bool leases_recalled = storage_node_drain(node);
     rpc_server_stop(node->server);
     loop_stop(node->loop);
     pthread_join(node->thread, NULL);
-    free_node(node);
+    free_node(node, leases_recalled);
 }

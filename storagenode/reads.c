@@ -37,14 +37,18 @@ static void run_read(struct disk_read *disk, struct store_reader *store)
     }
 }
 
-static void send_failure(struct session *session, uint64_t id, const struct error *error, bool held)
+static void send_failure(struct session *session, uint64_t id, uint32_t slot,
+                         const struct error *error, bool held)
 {
     Pb__ReadReply reply = PB__READ_REPLY__INIT;
+    Pb__StorageNode owner;
+    if (error->code == PB__CODE__WRONG_NODE)
+        reply.owner = storage_node_hint(session->node, slot, &owner);
     reply.id = id;
     reply.code = error->code;
     reply.message = (char *)error->message;
     reply.held = held;
-    session->node->metrics.errors += !code_is_answer(error->code);
+    session->node->metrics.errors += !code_is_answer(error->code) && reply.owner == NULL;
     if (error->code == PB__CODE__CORRUPT)
         log_error("%s", error->message);
     rpc_stream_send(session->stream, &reply.base, (struct span){0}, NULL);
@@ -104,9 +108,12 @@ static void send_found(struct read *read)
 static void finish(struct read *read)
 {
     struct session *session = read->session;
-    if (session->stream != NULL && read->error != NULL)
+    struct error moved;
+    if (session->stream != NULL && !storage_node_owns(session->node, read->slot, &moved))
+        send_failure(session, read->id, read->slot, &moved, false);
+    else if (session->stream != NULL && read->error != NULL)
         /* Making a bucket invalidates nothing, so its absence cannot be held. */
-        send_failure(session, read->id, read->error,
+        send_failure(session, read->id, read->slot, read->error,
                      read->held && read->error->code == PB__CODE__NO_SUCH_KEY);
     else if (session->stream != NULL)
         send_found(read);
@@ -150,12 +157,12 @@ static void start_read(struct session *session, const Pb__ReadRequest *request)
     load_add(&node->load, 1, 0, now);
 
     uint64_t hash;
-    uint32_t slot;
+    uint32_t slot = 0;
     struct error error;
     if (!read_request_check(request, &hash, &slot, &error) ||
         !storage_node_accepts(node, slot, request->epoch, &error) ||
         !session_has_room(session, &error)) {
-        send_failure(session, request->id, &error, false);
+        send_failure(session, request->id, slot, &error, false);
         return;
     }
     const Pb__BlockName *block = request->block;

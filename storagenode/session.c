@@ -13,6 +13,7 @@ void session_serve(struct storage_node *node, struct rpc_stream *stream,
     session->node = node;
     session->stream = stream;
     list_init(&session->waiting);
+    list_append(&node->sessions, &session->link);
     loop_hold(node->loop);
     rpc_stream_serve(stream, handler, session);
 }
@@ -56,6 +57,7 @@ static void settle(struct session *session)
     }
     if (session->stream == NULL) {
         loop_release(session->node->loop);
+        list_remove(&session->link);
         free(session);
     }
 }

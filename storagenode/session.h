@@ -6,6 +6,7 @@
 
 struct session {
     struct storage_node *node;
+    struct list link;          /* In node->sessions. */
     struct rpc_stream *stream; /* NULL once it has ended. */
     bool half_closed;
     size_t open_requests;

@@ -10,11 +10,11 @@ struct apply {
     struct call call;
     struct task refusal;
     struct error *refused; /* Why it was never sent. */
-    struct peer *storage;
+    struct place *place;   /* NULL if it goes to the owner of the slot. */
+    uint32_t slot;
     struct arena arena;
     Pb__StoreRequest *request;
     struct payload data;
-    uint8_t write_id[ID_SIZE];
     client_done_fn *done;
     void *context;
 };
@@ -27,7 +27,7 @@ static struct apply *apply_of(struct call *call)
 static void cancel(struct client_op *op)
 {
     struct apply *apply = CONTAINER_OF(op, struct apply, op);
-    if (apply->refused == NULL)
+    if (apply->call.client != NULL)
         call_end(&apply->call);
     list_remove(&apply->refusal.link);
     payload_clear(&apply->data);
@@ -44,13 +44,29 @@ static void finish(struct apply *apply, const Pb__StoreReply *reply, const struc
     done(context, reply, error);
 }
 
+static struct client_op *refuse(struct client *client, struct apply *apply,
+                                const struct error *error)
+{
+    apply->refused = xmemdup(error, sizeof *error);
+    loop_defer(client->loop, &apply->refusal);
+    return &apply->op;
+}
+
 static void attempt(struct call *call)
 {
     struct apply *apply = apply_of(call);
+    struct client *client = call->client;
+    struct peer *storage = storage_peer(
+        client, apply->place != NULL ? apply->place : client->placement.owner[apply->slot]);
     struct error error;
+    call->peer = storage;
+    if (apply->place != NULL && !apply->place->listed) {
+        peer_error(storage, PB__CODE__WRONG_NODE, "it has left the cluster", &error);
+        refuse(client, apply, &error);
+        return;
+    }
     struct lane *lane = lane_to_storage(
-        apply->storage, true, apply->data.size > BULK_DATA ? LANE_BULK : LANE_SMALL, &error);
-    call->peer = apply->storage;
+        storage, true, apply->data.size > BULK_DATA ? LANE_BULK : LANE_SMALL, &error);
     if (lane == NULL) {
         call_retry(call, &error);
         return;
@@ -83,9 +99,13 @@ static void replied(struct call *call, struct peer *peer, struct wire_item *item
         peer_error(peer, reply->code, reply->message, &error);
     else
         error_set(&error, reply->code, "%s", reply->message);
+    struct apply *apply = apply_of(call);
     if (code_is_transient(reply->code))
         call_retry(call, &error);
-    else
+    else if (apply->place != NULL)
+        finish(apply, reply, &error);
+    else if (reply->code != PB__CODE__WRONG_NODE ||
+             !call_redirect(call, apply->slot, reply->owner, &error))
         failed(call, &error);
 }
 
@@ -106,21 +126,11 @@ static struct apply *apply_new(client_done_fn *done, void *context)
     return apply;
 }
 
-static struct client_op *refuse(struct client *client, struct apply *apply,
-                                const struct error *error)
-{
-    apply->refused = xmemdup(error, sizeof *error);
-    loop_defer(client->loop, &apply->refusal);
-    return &apply->op;
-}
-
-struct client_op *apply_start(struct client *client, size_t storage,
-                              const Pb__StoreRequest *request, const struct payload *data,
-                              client_done_fn *done, void *context)
+static struct client_op *start(struct client *client, struct apply *apply,
+                               const Pb__StoreRequest *request, const struct payload *data)
 {
     static const struct call_type type = {&pb__store_reply__descriptor, attempt, replied,
                                           call_retry, failed};
-    struct apply *apply = apply_new(done, context);
     struct span packed = arena_pack(&apply->arena, &request->base);
     if (packed.len > REQUEST_MAX) {
         struct error error;
@@ -128,25 +138,36 @@ struct client_op *apply_start(struct client *client, size_t storage,
                   SIZE_TEXT(REQUEST_MAX));
         return refuse(client, apply, &error);
     }
-    apply->storage = &client->storages[storage];
     apply->request = arena_unpack(&apply->arena, &pb__store_request__descriptor, packed);
-    apply->request->epoch = client->cluster->epoch;
-    random_bytes(apply->write_id, ID_SIZE);
-    apply->request->write_id = span_of(apply->write_id, ID_SIZE);
+    apply->request->epoch = client->placement.epoch;
     if (data != NULL)
         payload_add_range(&apply->data, data, 0, data->size);
     call_begin(&apply->call, client, &type, 0);
     return &apply->op;
 }
 
+struct client_op *apply_to_node(struct client *client, struct place *place,
+                                const Pb__StoreRequest *request, client_done_fn *done,
+                                void *context)
+{
+    struct apply *apply = apply_new(done, context);
+    apply->place = place;
+    return start(client, apply, request, NULL);
+}
+
 struct client_op *apply_to_key(struct client *client, const Pb__StoreRequest *request,
                                const struct payload *data, client_done_fn *done, void *context)
 {
+    struct apply *apply = apply_new(done, context);
     struct error error;
     if (!key_check(request->bucket, request->key, &error))
-        return refuse(client, apply_new(done, context), &error);
-    size_t owner = client->cluster->slot_owner[slot_of(key_hash(request->bucket, request->key))];
-    return apply_start(client, owner, request, data, done, context);
+        return refuse(client, apply, &error);
+    uint8_t write_id[ID_SIZE];
+    random_bytes(write_id, ID_SIZE);
+    Pb__StoreRequest named = *request;
+    named.write_id = span_of(write_id, ID_SIZE);
+    apply->slot = slot_of(key_hash(request->bucket, request->key));
+    return start(client, apply, &named, data);
 }
 
 struct client_op *client_apply(struct client *client, const Pb__StoreRequest *request,

@@ -32,8 +32,9 @@ static void on_unsealed(struct fanout *fanout)
 static void on_sealed(struct fanout *fanout)
 {
     static Pb__DeleteBucket delete = PB__DELETE_BUCKET__INIT;
-    fanout->verdict = fanout_error(fanout, PB__CODE__NO_SUCH_BUCKET);
-    if (fanout->verdict != NULL) {
+    const struct error *error = fanout_error(fanout, PB__CODE__NO_SUCH_BUCKET);
+    if (error != NULL) {
+        fanout->verdict = memcpy(arena_alloc(&fanout->arena, sizeof *error), error, sizeof *error);
         fanout->request->seal_bucket->undo = true;
         fanout_again(fanout, on_unsealed);
         return;
@@ -106,28 +107,10 @@ static void merge(struct fanout *fanout, Pb__StoreReply *page)
     }
 }
 
-static bool has_every_slot(const struct fanout *fanout, struct error *error)
-{
-    uint64_t slots = 0;
-    for (size_t i = 0; i < fanout->count; i++) {
-        if (fanout->results[i].reply == NULL)
-            return true; /* A node that lacks the bucket has none of its keys, and gave no count. */
-        slots += fanout->results[i].reply->slots;
-    }
-    return slots == SLOT_COUNT ||
-           FAIL(error, WRONG_NODE,
-                "the storage nodes of the cluster file own %llu of the %d slots, so it does not "
-                "match the stores",
-                (unsigned long long)slots, SLOT_COUNT);
-}
-
 static void on_listed(struct fanout *fanout)
 {
     Pb__StoreReply page = PB__STORE_REPLY__INIT;
-    struct error mismatch;
     const struct error *error = fanout_error(fanout, PB__CODE__NO_SUCH_BUCKET);
-    if (error == NULL && !has_every_slot(fanout, &mismatch))
-        error = &mismatch;
     if (error == NULL)
         merge(fanout, &page);
     fanout_finish(fanout, &page, error);

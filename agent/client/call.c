@@ -7,6 +7,11 @@
  * is more likely a mistake, which should be reported soon. */
 #define PATIENCE_WITH_STRANGERS SECOND
 
+/* A node's survey can miss a slot that changes hands meanwhile. Its next one will not. */
+#define PATIENCE_WITH_LOST_SLOTS (SECOND / 2)
+/* After these, two nodes are naming each other, until one has taken the slot over. */
+#define PROMPT_REDIRECTS 2
+
 /* Ends the attempt in flight, so that a late reply to it is ignored. */
 static void withdraw(struct call *call)
 {
@@ -17,7 +22,8 @@ static void withdraw(struct call *call)
     table_remove(&call->client->calls, &call->by_id);
     if (call->peer->is_cache) {
         call->peer->calls--;
-        router_ended(call->client->router, call->peer->index, call->bytes);
+        if (call->peer->index != ROUTER_NONE)
+            router_ended(call->client->router, call->peer->index, call->bytes);
     }
 }
 
@@ -63,11 +69,19 @@ static void on_deadline(struct timer *timer)
     }
 }
 
+/* A client that stays, and has found its cluster, has no strangers: it meets nodes as it needs
+ * them, and may first need one while that is restarting. */
+static bool is_stranger(const struct call *call)
+{
+    const struct client *client = call->client;
+    return !call->peer->reached && call->redirects == 0 &&
+           !(client->reached && client->cluster->board != NULL);
+}
+
 static void on_retry(struct timer *timer)
 {
     struct call *call = CONTAINER_OF(timer, struct call, retry);
-    if (!call->peer->reached &&
-        loop_now(call->client->loop) - call->began > PATIENCE_WITH_STRANGERS)
+    if (is_stranger(call) && loop_now(call->client->loop) - call->began > PATIENCE_WITH_STRANGERS)
         fail(call, *call->last_error);
     else
         call->type->attempt(call);
@@ -112,6 +126,24 @@ void call_retry(struct call *call, const struct error *why)
     uint64_t backoff = MIN(FIRST_BACKOFF << MIN(call->retries, 10), LONGEST_BACKOFF);
     call->retries++;
     timer_start(loop, &call->retry, loop_now(loop) + backoff);
+}
+
+bool call_redirect(struct call *call, uint32_t slot, const Pb__StorageNode *owner,
+                   const struct error *why)
+{
+    uint64_t now = loop_now(call->client->loop);
+    if (!placement_hint(&call->client->placement, slot, owner)) {
+        if (call->astray_since == 0)
+            call->astray_since = now;
+        if (now - call->astray_since > PATIENCE_WITH_LOST_SLOTS)
+            return false;
+        call_retry(call, why);
+    } else if (++call->redirects > PROMPT_REDIRECTS) {
+        call_retry(call, why);
+    } else {
+        call->type->attempt(call);
+    }
+    return true;
 }
 
 void call_deliver(struct peer *peer, uint64_t id, struct wire_item *item)

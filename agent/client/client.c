@@ -19,33 +19,16 @@ struct client *client_new(struct loop *loop, const struct cluster *cluster,
     client->local = options->local;
     client->timeout = MAX(options->timeout, 2 * cluster->lease);
     list_init(&client->by_deadline);
-
-    struct router_node *nodes = xcalloc(cluster->cache_count, sizeof *nodes);
-    client->caches = xcalloc(cluster->cache_count, sizeof *client->caches);
-    for (size_t i = 0; i < cluster->cache_count; i++) {
-        nodes[i] = (struct router_node){cluster->caches[i].name, cluster->caches[i].layer};
-        peer_init(&client->caches[i], client, true, i);
-    }
-    client->router = router_new(options->routing, nodes, cluster->cache_count);
-    free(nodes);
-
-    client->storages = xcalloc(cluster->storage_count, sizeof *client->storages);
-    for (size_t i = 0; i < cluster->storage_count; i++)
-        peer_init(&client->storages[i], client, false, i);
+    client->routing = options->routing;
+    peers_start(client);
     return client;
 }
 
 void client_free(struct client *client)
 {
+    peers_stop(client);
     assert(list_empty(&client->by_deadline));
-    for (size_t i = 0; i < client->cluster->cache_count; i++)
-        peer_free(&client->caches[i]);
-    for (size_t i = 0; i < client->cluster->storage_count; i++)
-        peer_free(&client->storages[i]);
     timer_stop(client->loop, &client->deadline_timer);
     table_free(&client->calls);
-    router_free(client->router);
-    free(client->caches);
-    free(client->storages);
     free(client);
 }

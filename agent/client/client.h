@@ -23,7 +23,8 @@ struct client_options {
 /* --routing and --timeout, for a cli_group whose target is a struct client_options. */
 extern const struct setting client_flags[];
 
-/* Borrows the cluster until client_free(). Connects to a node when it first needs it. */
+/* Borrows the cluster until client_free(). Connects to a node when it first needs it. Follows
+ * later maps if the cluster is live (common/cluster/live.h), and moving slots in any case. */
 struct client *client_new(struct loop *loop, const struct cluster *cluster,
                           const struct client_options *options);
 

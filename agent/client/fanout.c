@@ -1,48 +1,144 @@
 #include "agent/client/fanout.h"
 
-static void cancel(struct client_op *op)
+#include "common/base/random.h"
+
+#define FIRST_PAUSE (2 * MILLISECOND)
+#define LONGEST_PAUSE (100 * MILLISECOND)
+/* About two seconds of pauses. While both nodes are up, a slot has no owner for about one sync. */
+#define ROUNDS_WITH_GAPS 25
+
+static void cancel_pending(struct fanout *fanout)
 {
-    struct fanout *fanout = CONTAINER_OF(op, struct fanout, op);
     for (size_t i = 0; i < fanout->count; i++) {
         if (fanout->results[i].op != NULL)
             client_cancel(fanout->results[i].op);
+        fanout->results[i].op = NULL;
     }
+}
+
+static void cancel(struct client_op *op)
+{
+    struct fanout *fanout = CONTAINER_OF(op, struct fanout, op);
+    cancel_pending(fanout);
+    timer_stop(fanout->client->loop, &fanout->repeat);
+    arena_free(&fanout->round);
     arena_free(&fanout->arena);
     free(fanout);
+}
+
+static void repeat_later(struct fanout *fanout)
+{
+    struct loop *loop = fanout->client->loop;
+    uint64_t pause = MIN(FIRST_PAUSE << MIN(fanout->repeats, 10), LONGEST_PAUSE);
+    fanout->repeats++;
+    cancel_pending(fanout);
+    timer_start(loop, &fanout->repeat, loop_now(loop) + pause);
+}
+
+/* The nodes that have not answered own no slot, so they cannot add to it or fail it. */
+static void end_listing(struct fanout *fanout)
+{
+    cancel_pending(fanout);
+    size_t kept = 0;
+    for (size_t i = 0; i < fanout->count; i++) {
+        if (fanout->results[i].covers)
+            fanout->results[kept++] = fanout->results[i];
+    }
+    fanout->count = kept;
+    fanout->round_over(fanout);
+}
+
+/* Every node has had its say, and the slots do not add up. */
+static void end_with_gaps(struct fanout *fanout)
+{
+    const struct error *error = fanout_error(fanout, PB__CODE__NO_SUCH_BUCKET);
+    if (error != NULL && error->code != PB__CODE__NO_SUCH_BUCKET) {
+        fanout_finish(fanout, NULL, error);
+        return;
+    }
+    if (fanout->repeats < ROUNDS_WITH_GAPS) {
+        repeat_later(fanout);
+        return;
+    }
+    struct error mismatch;
+    error_set(&mismatch, PB__CODE__WRONG_NODE,
+              "the storage nodes of the cluster file own %u of the %d slots%s, so it does not "
+              "match the stores",
+              slot_set_count(&fanout->covered), SLOT_COUNT, fanout->overlaps ? ", some twice" : "");
+    fanout_finish(fanout, NULL, &mismatch);
 }
 
 static void on_result(void *context, const Pb__StoreReply *reply, const struct error *error)
 {
     struct fanout_result *result = context;
     struct fanout *fanout = result->fanout;
+    struct placement *placement = &fanout->client->placement;
     result->op = NULL;
+    fanout->pending--;
     if (error != NULL)
-        result->error = memcpy(arena_alloc(&fanout->arena, sizeof *error), error, sizeof *error);
+        result->error = memcpy(arena_alloc(&fanout->round, sizeof *error), error, sizeof *error);
     else
-        result->reply = arena_clone(&fanout->arena, &reply->base);
-    if (--fanout->pending == 0)
-        fanout->round_over(fanout);
+        result->reply = arena_clone(&fanout->round, &reply->base);
+    if (reply != NULL)
+        placement_adopt(placement, reply->epoch, reply->nodes, reply->n_nodes);
+    if (reply != NULL && (error == NULL || error->code == PB__CODE__NO_SUCH_BUCKET)) {
+        struct slot_set slots = slot_set_of(reply->slots);
+        placement_learn(placement, result->place, &slots);
+        result->covers = slot_set_count(&slots) > 0;
+        fanout->overlaps |= slot_set_meets(&fanout->covered, &slots);
+        slot_set_unite(&fanout->covered, &slots);
+    }
+
+    if (error != NULL && error->code == PB__CODE__WRONG_NODE && placement->epoch > fanout->epoch)
+        repeat_later(fanout);
+    else if (fanout->lists && !fanout->overlaps && slot_set_count(&fanout->covered) == SLOT_COUNT)
+        end_listing(fanout);
+    else if (fanout->pending == 0)
+        (fanout->lists ? end_with_gaps : fanout->round_over)(fanout);
+}
+
+static void start_round(struct timer *timer)
+{
+    struct fanout *fanout = CONTAINER_OF(timer, struct fanout, repeat);
+    const struct placement *placement = &fanout->client->placement;
+    arena_reset(&fanout->round);
+    fanout->results = arena_alloc(&fanout->round, placement->count * sizeof *fanout->results);
+    fanout->count = 0;
+    fanout->epoch = placement->epoch;
+    fanout->overlaps = false;
+    fanout->covered = (struct slot_set){0};
+    for (size_t i = 0; i < placement->count; i++) {
+        if (!placement->places[i]->listed)
+            continue;
+        struct fanout_result *result = &fanout->results[fanout->count++];
+        *result = (struct fanout_result){.fanout = fanout, .place = placement->places[i]};
+        result->op =
+            apply_to_node(fanout->client, placement->places[i], fanout->request, on_result, result);
+    }
+    fanout->pending = fanout->count;
 }
 
 void fanout_again(struct fanout *fanout, void (*round_over)(struct fanout *fanout))
 {
     fanout->round_over = round_over;
-    fanout->pending = fanout->count;
-    for (size_t i = 0; i < fanout->count; i++) {
-        struct fanout_result *result = &fanout->results[i];
-        *result = (struct fanout_result){.fanout = fanout};
-        result->op = apply_start(fanout->client, i, fanout->request, NULL, on_result, result);
-    }
+    fanout->request->write_id = span_of(arena_alloc(&fanout->arena, ID_SIZE), ID_SIZE);
+    random_bytes(fanout->request->write_id.data, ID_SIZE);
+    start_round(&fanout->repeat);
 }
 
 struct client_op *fanout_start(struct client *client, const Pb__StoreRequest *request,
                                void (*round_over)(struct fanout *fanout), client_done_fn *done,
                                void *context)
 {
-    size_t count = client->cluster->storage_count;
-    struct fanout *fanout = xmalloc(sizeof *fanout + count * sizeof *fanout->results);
-    *fanout = (struct fanout){
-        .op.cancel = cancel, .client = client, .done = done, .context = context, .count = count};
+    struct fanout *fanout = xmalloc(sizeof *fanout);
+    *fanout = (struct fanout){.op.cancel = cancel,
+                              .client = client,
+                              .done = done,
+                              .context = context,
+                              .lists = request->op_case == PB__STORE_REQUEST__OP_LIST_OBJECTS ||
+                                       request->op_case == PB__STORE_REQUEST__OP_LIST_UPLOADS ||
+                                       request->op_case == PB__STORE_REQUEST__OP_LIST_BUCKETS,
+                              .repeat.fire = start_round};
     fanout->request = arena_clone(&fanout->arena, &request->base);
     fanout_again(fanout, round_over);
     return &fanout->op;

@@ -1,13 +1,18 @@
-/* Sends one request to every storage node, and gathers what they say. */
+/* Sends one request to every storage node, and gathers what they say.
+ *
+ * A round is repeated, under the same write id, if a node knows of a newer map. A listing is over
+ * once the replies cover every slot exactly once, and is repeated if moving slots spoil that. */
 #pragma once
 
 #include "agent/client/internal.h"
 
 struct fanout_result {
     struct fanout *fanout;
+    struct place *place;
     struct client_op *op;
     const Pb__StoreReply *reply; /* Either this or the error, once the round is over. */
     const struct error *error;
+    bool covers; /* Some slots of a listing. */
 };
 
 struct fanout {
@@ -16,12 +21,19 @@ struct fanout {
     client_done_fn *done;
     void *context;
     struct arena arena;
+    struct arena round;          /* Holds the results, until the next round. */
     Pb__StoreRequest *request;   /* A copy, which may be changed between rounds. */
     const struct error *verdict; /* For the owner's use. */
 
     void (*round_over)(struct fanout *fanout);
     size_t count, pending;
-    struct fanout_result results[];
+    struct fanout_result *results;
+
+    bool lists, overlaps;
+    struct slot_set covered;
+    uint64_t epoch;
+    unsigned repeats;
+    struct timer repeat;
 };
 
 /* Starts the first round. */

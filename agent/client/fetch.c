@@ -15,7 +15,7 @@ static void send_request(struct fetch *fetch, struct lane *lane, struct lane *di
     Pb__BlockName block = PB__BLOCK_NAME__INIT;
     Pb__Direct direct = PB__DIRECT__INIT;
     request.id = call_send(&fetch->call, lane, direct_lane);
-    request.epoch = fetch->call.client->cluster->epoch;
+    request.epoch = fetch->call.client->placement.epoch;
     request.bucket = fetch->bucket;
     request.key = fetch->key;
     request.known_version = fetch->known_version;
@@ -50,14 +50,16 @@ static void attempt(struct call *call)
 {
     struct fetch *fetch = fetch_of(call);
     struct client *client = call->client;
-    struct peer *storage = &client->storages[client->cluster->slot_owner[fetch->slot]];
     enum lane_size size = fetch->size > BULK_BLOCK ? LANE_BULK : LANE_SMALL;
     size_t cache = next_cache(fetch);
     if (cache != ROUTER_NONE) {
-        send_request(fetch, lane_to_cache(&client->caches[cache], fetch->hash, size),
-                     fetch->head_only ? NULL : lane_for_direct(storage, size));
+        /* Cache nodes do not say where a slot is. Until it is at home, they relay its blocks. */
+        struct peer *home = storage_peer(client, client->placement.home[fetch->slot]);
+        send_request(fetch, lane_to_cache(client->caches[cache], fetch->hash, size),
+                     fetch->head_only ? NULL : lane_for_direct(home, size));
         return;
     }
+    struct peer *storage = storage_peer(client, client->placement.owner[fetch->slot]);
     struct error error;
     struct lane *lane = lane_to_storage(storage, false, size, &error);
     call->peer = storage;
@@ -101,7 +103,9 @@ static void replied(struct call *call, struct peer *peer, struct wire_item *item
     struct error error;
     if (!code_is_answer(reply->code)) {
         peer_error(peer, reply->code, reply->message, &error);
-        lost(call, &error);
+        if (peer->is_cache || reply->code != PB__CODE__WRONG_NODE ||
+            !call_redirect(call, fetch->slot, reply->owner, &error))
+            lost(call, &error);
     } else if (reply->code != PB__CODE__OK) {
         error_set(&error, reply->code, "%s", reply->message);
         call_end(call);

@@ -1,6 +1,7 @@
 /* The parts of the client:
  *
  *     lane.c    streams to the nodes, and which nodes are alive
+ *     peers.c   which nodes there are, as the map changes
  *     call.c    one request: its id, deadline and retries
  *     fetch.c   a call for a head or block: routing and failover
  *     lookup.c  the agent's own cache, in front of fetch.c
@@ -10,6 +11,8 @@
 
 #include "agent/client/client.h"
 #include "common/base/table.h"
+#include "common/cluster/follow.h"
+#include "common/cluster/placement.h"
 #include "common/rpc/reads.h"
 
 /* Bulk has its own connection, so that small requests never queue behind a large transfer. */
@@ -33,8 +36,9 @@ struct lane {
 struct peer {
     struct client *client;
     bool is_cache;
-    size_t index; /* Among the nodes of its role. */
-    const char *name, *address;
+    size_t index; /* Of a cache node, for the router; ROUTER_NONE once it has left the map. */
+    const struct place *place; /* Of a storage node. */
+    char *name, *address;
     struct lane *lanes[CACHE_THREADS_MAX][LANE_SIZES]; /* Storage: row 0 reads, row 1 applies. */
     bool reached;                                      /* It has answered at some time. */
     uint64_t failed_at;
@@ -50,11 +54,18 @@ struct peer {
 
 struct client {
     struct loop *loop;
-    const struct cluster *cluster;
+    const struct cluster *cluster; /* The first map. The one in force is follower.map. */
+    struct map_follower follower;
+    enum routing_mode routing;
     uint64_t timeout;
     struct router *router;
     struct local_cache *local;
-    struct peer *caches, *storages;
+    size_t cache_count;
+    struct peer **caches;
+    struct placement placement; /* A place's user is its peer. */
+    bool reached;               /* Some node has answered. */
+    struct client_op *scout;
+    uint64_t scouted_at;
 
     struct table calls; /* Those that a node may answer, by id. */
     uint64_t last_id;
@@ -88,7 +99,8 @@ struct call {
     struct list in_lane, in_direct_lane;
 
     struct timer retry;
-    unsigned retries;
+    unsigned retries, redirects;
+    uint64_t astray_since; /* When it first got WRONG_NODE with no hint; 0 if it has not. */
     struct error *last_error;
 };
 
@@ -101,6 +113,11 @@ uint64_t call_send(struct call *call, struct lane *lane, struct lane *direct_lan
 
 /* Attempts again after a while, or fails later. */
 void call_retry(struct call *call, const struct error *why);
+
+/* A storage node answered WRONG_NODE. Attempts again, at once or after a while, or returns false if
+ * no node seems to have the slot. */
+bool call_redirect(struct call *call, uint32_t slot, const Pb__StorageNode *owner,
+                   const struct error *why);
 
 /* Forgets the call, in any state. */
 void call_end(struct call *call);
@@ -125,17 +142,36 @@ struct lane *lane_to_storage(struct peer *storage, bool applies, enum lane_size 
 /* The lane on which the storage node can send directly, or NULL if there is none yet. */
 struct lane *lane_for_direct(struct peer *storage, enum lane_size size);
 
-void peer_init(struct peer *peer, struct client *client, bool is_cache, size_t index);
+struct peer *peer_new(struct client *client, bool is_cache, const char *name, const char *address);
+
+/* Closes its streams, and sends its calls elsewhere. */
+void peer_disconnect(struct peer *peer);
 void peer_free(struct peer *peer);
+
+/* Makes the peers and the router of the map in force, and follows it from then on. */
+void peers_start(struct client *client);
+void peers_stop(struct client *client);
+
+/* A storage node cannot be reached, so asks the others which slots they have: a node that is new to
+ * the map, or drained, may not have those that we look for there. */
+void peers_scout(struct client *client);
+
+struct peer *peer_at(struct client *client, struct place *place);
+
+static inline struct peer *storage_peer(struct client *client, struct place *place)
+{
+    return place->user != NULL ? place->user : peer_at(client, place);
+}
 
 /* Says which node a message is about. */
 void peer_error(const struct peer *peer, Pb__Code code, const char *message, struct error *error);
 
-/* Sends a request to one storage node. `data`, which may be NULL, is the request's block. */
-struct client_op *apply_start(struct client *client, size_t storage,
-                              const Pb__StoreRequest *request, const struct payload *data,
-                              client_done_fn *done, void *context);
+/* Sends a request, with its write id, to one storage node. `done` gets a reply whenever the node
+ * gave one, even beside an error. It ends with WRONG_NODE if the node leaves the map. */
+struct client_op *apply_to_node(struct client *client, struct place *place,
+                                const Pb__StoreRequest *request, client_done_fn *done,
+                                void *context);
 
-/* The same, to the node of the request's key. */
+/* Sends a request to the owner of its key. `data`, which may be NULL, is the request's block. */
 struct client_op *apply_to_key(struct client *client, const Pb__StoreRequest *request,
                                const struct payload *data, client_done_fn *done, void *context);

@@ -29,7 +29,7 @@ void peer_error(const struct peer *peer, Pb__Code code, const char *message, str
 
 static void hear(struct peer *peer)
 {
-    peer->reached = true;
+    peer->reached = peer->client->reached = true;
     peer->silent_ticks = 0;
     if (peer->down) {
         peer->down = false;
@@ -69,21 +69,26 @@ static void lane_close(struct lane *lane)
     lane->session = 0;
 }
 
+void peer_disconnect(struct peer *peer)
+{
+    for (size_t row = 0; row < CACHE_THREADS_MAX; row++) {
+        for (size_t size = 0; size < LANE_SIZES; size++) {
+            struct lane *lane = peer->lanes[row][size];
+            if (lane == NULL)
+                continue;
+            lane_close(lane);
+            call_lose_all(lane, &peer->failure);
+        }
+    }
+}
+
 /* Sends the node's calls elsewhere, and avoids it until it answers a probe. */
 static void mark_down(struct peer *cache)
 {
     cache->down = true;
     router_set_up(cache->client->router, cache->index, false);
     timer_start(cache->client->loop, &cache->watch, now_of(cache) + PROBE_INTERVAL);
-    for (size_t shard = 0; shard < CACHE_THREADS_MAX; shard++) {
-        for (size_t size = 0; size < LANE_SIZES; size++) {
-            struct lane *lane = cache->lanes[shard][size];
-            if (lane == NULL)
-                continue;
-            lane_close(lane);
-            call_lose_all(lane, &cache->failure);
-        }
-    }
+    peer_disconnect(cache);
 }
 
 static void on_closed(void *context, const struct error *error)
@@ -94,10 +99,13 @@ static void on_closed(void *context, const struct error *error)
     lane->session = 0;
     peer->failed_at = now_of(peer);
     peer_error(peer, PB__CODE__UNAVAILABLE, error->message, &peer->failure);
-    if (peer->is_cache)
+    if (peer->is_cache) {
         mark_down(peer);
-    else
-        call_lose_all(lane, &peer->failure);
+        return;
+    }
+    placement_doubt(&peer->client->placement, peer->place);
+    peers_scout(peer->client);
+    call_lose_all(lane, &peer->failure);
 }
 
 static struct lane *lane_at(struct peer *peer, uint32_t row, enum lane_size size)
@@ -197,19 +205,18 @@ struct lane *lane_for_direct(struct peer *storage, enum lane_size size)
     return lane->session != 0 ? lane : NULL;
 }
 
-void peer_init(struct peer *peer, struct client *client, bool is_cache, size_t index)
+struct peer *peer_new(struct client *client, bool is_cache, const char *name, const char *address)
 {
-    const struct cluster *cluster = client->cluster;
+    struct peer *peer = xmalloc(sizeof *peer);
     *peer = (struct peer){
         .client = client,
         .is_cache = is_cache,
-        .index = index,
-        .name = is_cache ? cluster->caches[index].name : cluster->storages[index].name,
-        .address = is_cache ? cluster->caches[index].address : cluster->storages[index].address,
-        /* A guess until the first reply. It is right when the file sets the threads. */
-        .shards = is_cache ? cluster_cache_shards(&cluster->caches[index], 1) : 1,
+        .name = xstrdup(name),
+        .address = xstrdup(address),
+        .shards = 1,
         .watch.fire = on_watch,
     };
+    return peer;
 }
 
 void peer_free(struct peer *peer)
@@ -222,4 +229,7 @@ void peer_free(struct peer *peer)
             free(peer->lanes[row][size]);
         }
     }
+    free(peer->name);
+    free(peer->address);
+    free(peer);
 }

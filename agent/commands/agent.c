@@ -4,7 +4,7 @@
 #include "agent/s3/endpoint.h"
 #include "common/base/log.h"
 #include "common/base/thread.h"
-#include "common/rpc/unary.h"
+#include "common/cluster/live.h"
 
 #define FLAG(name, type, field, ...)                                                \
     {                                                                               \
@@ -44,12 +44,12 @@ static int run(int argc, char **argv)
         cli_usage_error(cli, "--tls-cert and --tls-key go together");
 
     struct error error;
-    struct cluster *cluster = cluster_load(cluster_path, &error);
-    if (cluster == NULL)
-        return cli_failure(cli, &error);
     log_set_name("agent");
     stop_signal_block();
-    rpc_init();
+    struct cluster *cluster = cluster_open(cluster_path, &error);
+    if (cluster == NULL)
+        return cli_failure(cli, &error);
+    struct live_map *live = live_map_start(cluster, NULL);
     struct endpoint *endpoint = endpoint_start(cluster, &options, &error);
     int status = endpoint != NULL ? EXIT_SUCCESS : cli_failure(cli, &error);
     if (endpoint != NULL) {
@@ -59,6 +59,7 @@ static int run(int argc, char **argv)
             continue;
         endpoint_stop(endpoint);
     }
+    live_map_stop(live);
     cluster_free(cluster);
     return status;
 }

@@ -26,7 +26,10 @@ struct command {
     X(sim)          \
     X(stats)        \
     X(record)       \
-    X(policy)
+    X(policy)       \
+    X(moves)        \
+    X(publish)      \
+    X(members)
 
 #define COMMAND_DECLARE(name) extern const struct command name##_command;
 COMMANDS(COMMAND_DECLARE)

@@ -3,15 +3,14 @@
 #include <errno.h>
 #include <stdio.h>
 
-#include "common/rpc/unary.h"
+#include "common/cluster/live.h"
 
 void connection_open(struct connection *connection, const struct cli *cli)
 {
     connection->cli = cli;
-    connection->cluster = cluster_load(connection->cluster_path, &connection->error);
+    connection->cluster = cluster_open(connection->cluster_path, &connection->error);
     if (connection->cluster == NULL)
         exit(cli_failure(cli, &connection->error));
-    rpc_init();
     connection->loop = loop_new();
     connection->client = client_new(connection->loop, connection->cluster, &connection->options);
 }

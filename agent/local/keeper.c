@@ -4,25 +4,25 @@
 
 #include "common/base/table.h"
 #include "common/base/thread.h"
-#include "common/cache/upstream.h"
+#include "common/cache/upstreams.h"
 
 #define HOLDS_MAX 4096
 
-/* A storage node. Its stream is opened when the first of its heads is to be held. */
-struct grantor {
-    struct upstream upstream;
-    /* The lease, for other threads. The term is written first and read last, so a new expiry is
-     * never seen with an old term. */
+/* The lease that covers a slot's heads, for other threads. Terms are unique, so a head is covered
+ * only by the lease that confirmed it. The term is written first and read last, so a new expiry is
+ * never seen with an old term. */
+struct cover {
     _Atomic uint32_t term;
     _Atomic uint64_t expires;
+    const struct upstream *upstream; /* The keeper's thread. */
 };
 
 struct keeper {
-    const struct cluster *cluster;
     struct local_cache *local;
     struct loop *loop;
     pthread_t thread;
-    struct grantor *grantors;
+    struct upstreams upstreams; /* Each is opened when the first of its heads is to be held. */
+    struct cover covers[SLOT_COUNT];
     struct table holds; /* By the hash of the key, which is also the id of the request. */
     _Atomic size_t hold_count;
     struct cache_metrics metrics;
@@ -55,6 +55,12 @@ static struct hold *find_hold(struct keeper *keeper, uint64_t hash)
     return link != NULL ? CONTAINER_OF(link, struct hold, link) : NULL;
 }
 
+static void publish(struct cover *cover)
+{
+    cover->term = cover->upstream->lease.term;
+    cover->expires = cover->upstream->lease.expires;
+}
+
 static void on_reply(struct upstream *upstream, const Pb__ReadReply *reply,
                      const struct wire_item *item)
 {
@@ -62,8 +68,18 @@ static void on_reply(struct upstream *upstream, const Pb__ReadReply *reply,
     struct hold *hold = find_hold(upstream->owner, reply->id);
     if (hold == NULL)
         return;
-    if (reply->unchanged && reply->held && !hold->is_void)
-        local_cache_confirm(hold->keeper->local, &hold->name, hold->version, hold->term);
+    struct keeper *keeper = hold->keeper;
+    uint32_t slot = slot_of(hold->name.hash);
+    upstreams_redirect(&keeper->upstreams, slot, reply);
+    if (reply->unchanged && reply->held && !hold->is_void) {
+        struct cover *cover = &keeper->covers[slot];
+        if (cover->upstream != upstream) {
+            cover->expires = 0;
+            cover->upstream = upstream;
+            publish(cover);
+        }
+        local_cache_confirm(keeper->local, &hold->name, hold->version, hold->term);
+    }
     free_hold(hold);
 }
 
@@ -85,34 +101,18 @@ static void on_lost(struct upstream *upstream, const struct error *error)
 
 static void on_lease_changed(struct upstream *upstream)
 {
-    struct grantor *grantor = CONTAINER_OF(upstream, struct grantor, upstream);
-    grantor->term = upstream->lease.term;
-    grantor->expires = upstream->lease.expires;
-}
-
-static struct upstream *upstream_for(struct keeper *keeper, uint32_t slot)
-{
-    static const struct upstream_handler handler = {on_reply, on_invalidate, on_lost,
-                                                    on_lease_changed};
-    size_t owner = keeper->cluster->slot_owner[slot];
-    struct upstream *upstream = &keeper->grantors[owner].upstream;
-    if (upstream->node == NULL) {
-        *upstream = (struct upstream){.loop = keeper->loop,
-                                      .cluster = keeper->cluster,
-                                      .node = &keeper->cluster->storages[owner],
-                                      .handler = &handler,
-                                      .owner = keeper,
-                                      .metrics = &keeper->metrics};
-        upstream_start(upstream);
+    struct keeper *keeper = upstream->owner;
+    for (uint32_t slot = 0; slot < SLOT_COUNT; slot++) {
+        if (keeper->covers[slot].upstream == upstream)
+            publish(&keeper->covers[slot]);
     }
-    return upstream;
 }
 
 static void on_posted(struct task *task)
 {
     struct hold *hold = CONTAINER_OF(task, struct hold, posted);
     struct keeper *keeper = hold->keeper;
-    struct upstream *upstream = upstream_for(keeper, slot_of(hold->name.hash));
+    struct upstream *upstream = upstreams_for(&keeper->upstreams, slot_of(hold->name.hash));
     struct error error;
     if (find_hold(keeper, hold->name.hash) != NULL || !upstream_ready(upstream, &error)) {
         free_hold(hold);
@@ -144,25 +144,35 @@ void keeper_hold(struct keeper *keeper, const struct entry_name *name,
 
 bool keeper_covers(const struct keeper *keeper, uint32_t slot, uint32_t term)
 {
-    const struct grantor *grantor = &keeper->grantors[keeper->cluster->slot_owner[slot]];
-    struct lease lease = {.expires = grantor->expires};
-    lease.term = grantor->term;
+    /* The expiry must be of the same term, even if the slot changes hands between the reads. */
+    const struct cover *cover = &keeper->covers[slot];
+    if (cover->term != term)
+        return false;
+    struct lease lease = {.expires = cover->expires};
+    lease.term = cover->term;
     return lease_covers(&lease, term, clock_now());
 }
 
 static void *run(void *argument)
 {
-    loop_run(((struct keeper *)argument)->loop);
+    struct keeper *keeper = argument;
+    upstreams_start(&keeper->upstreams);
+    loop_run(keeper->loop);
     return NULL;
 }
 
 struct keeper *keeper_start(const struct cluster *cluster, struct local_cache *local)
 {
+    static const struct upstream_handler handler = {on_reply, on_invalidate, on_lost,
+                                                    on_lease_changed};
     struct keeper *keeper = xcalloc(1, sizeof *keeper);
-    keeper->cluster = cluster;
     keeper->local = local;
     keeper->loop = loop_new();
-    keeper->grantors = xcalloc(cluster->storage_count, sizeof *keeper->grantors);
+    keeper->upstreams.model = (struct upstream){.loop = keeper->loop,
+                                                .cluster = cluster,
+                                                .handler = &handler,
+                                                .owner = keeper,
+                                                .metrics = &keeper->metrics};
     keeper->thread = thread_start("lease-keeper", run, keeper);
     return keeper;
 }
@@ -171,10 +181,7 @@ struct keeper *keeper_start(const struct cluster *cluster, struct local_cache *l
 static void give_up(void *argument)
 {
     struct keeper *keeper = argument;
-    for (size_t i = 0; i < keeper->cluster->storage_count; i++) {
-        if (keeper->grantors[i].upstream.node != NULL)
-            upstream_stop(&keeper->grantors[i].upstream);
-    }
+    upstreams_stop(&keeper->upstreams);
     loop_stop(keeper->loop);
 }
 
@@ -184,6 +191,6 @@ void keeper_stop(struct keeper *keeper)
     pthread_join(keeper->thread, NULL);
     loop_free(keeper->loop);
     table_free(&keeper->holds);
-    free(keeper->grantors);
+    upstreams_free(&keeper->upstreams);
     free(keeper);
 }

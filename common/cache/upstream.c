@@ -40,6 +40,7 @@ static void on_closed(void *context, const struct error *error)
     upstream->retry_at = now_of(upstream) + RECONNECT_DELAY;
     lease_drop(&upstream->lease);
     list_remove(&upstream->acknowledge.link);
+    placement_doubt(upstream->placement, upstream->node);
     tell_of_lease(upstream);
     upstream->handler->lost(upstream, &upstream->last_error);
 }
@@ -68,7 +69,8 @@ static void take_control(struct upstream *upstream, const Pb__Control *control)
         upstream->applied = control->sequence;
         loop_defer(upstream->loop, &upstream->acknowledge);
     }
-    tell_of_lease(upstream);
+    if (control->kind != CONTROL(INVALIDATE))
+        tell_of_lease(upstream);
 }
 
 static void on_reply(void *context, struct wire_item *item)
@@ -100,7 +102,7 @@ bool upstream_ready(struct upstream *upstream, struct error *error)
 
 void upstream_send(struct upstream *upstream, Pb__ReadRequest *request, struct pending *pending)
 {
-    request->epoch = upstream->cluster->epoch;
+    request->epoch = upstream->placement->epoch;
     pending->sent_at = now_of(upstream);
     list_append(&upstream->pending, &pending->link);
     rpc_stream_send(upstream->stream, &request->base, (struct span){0}, NULL);

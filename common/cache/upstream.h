@@ -2,7 +2,7 @@
 #pragma once
 
 #include "common/cache/lease.h"
-#include "common/cluster/cluster.h"
+#include "common/cluster/placement.h"
 #include "common/metrics/metrics.h"
 #include "common/rpc/reads.h"
 
@@ -30,7 +30,8 @@ struct pending {
 struct upstream {
     struct loop *loop;
     const struct cluster *cluster;
-    const struct storage_node_config *node;
+    const struct place *node;
+    struct placement *placement;
     const struct upstream_handler *handler;
     void *owner;
     struct cache_metrics *metrics;

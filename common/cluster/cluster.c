@@ -4,6 +4,7 @@
 #include <strings.h>
 #include <xxhash.h>
 
+#include "common/etcd/etcd.h"
 #include "common/options/config.h"
 #include "common/rpc/security.h"
 
@@ -24,6 +25,8 @@ const struct setting cluster_keys[] = {
     KEY("name", TEXT, name, "NAME", "sacache", "The cluster's name, which each store records", NULL,
         NULL),
     KEY("epoch", COUNT, epoch, "N", "1", "The version of this map", "1", NULL),
+    KEY("etcd", TEXT, etcd, "HOST:PORT,...", NULL, "Where the map lives, if not in this file", NULL,
+        NULL),
     KEY("lease", DURATION, lease, "TIME", "2s", "How long a head may be served unconfirmed",
         "100ms", "1m"),
     KEY("upload-expiry", DURATION, upload_expiry, "TIME", "7d",
@@ -70,6 +73,8 @@ const struct setting storage_node_keys[] = {
     KEY("max-size", SIZE, max_size, "SIZE", "0", "The store's size limit; 0 is none", NULL, NULL),
     KEY("emulate-disk", MEDIUM, emulate_disk, "SEEK,RATE", NULL,
         "Queue reads behind a modelled disk", NULL, NULL),
+    KEY("draining", FLAG, draining, NULL, NULL, "Hand all its slots to the other nodes", NULL,
+        NULL),
     {0},
 };
 
@@ -235,8 +240,18 @@ static bool read_root(struct config *config, yaml_node_t *root, struct cluster *
         return false;
     if (!cost_is_sound(&cluster->cost))
         return config_fail(config, root, "storage-cost", "it must be slower than cache-cost");
-    return cluster->storage_count > 0 ||
-           config_fail(config, root, "storage-nodes", "a cluster needs at least one");
+    struct error error;
+    if (cluster->etcd != NULL && !etcd_endpoints_check(cluster->etcd, &error))
+        return config_fail(config, root, "etcd", "%s", error.message);
+    if (cluster->storage_count == 0)
+        return cluster->etcd != NULL ||
+               config_fail(config, root, "storage-nodes", "a cluster needs at least one");
+    for (size_t i = 0; i < cluster->storage_count; i++) {
+        if (!cluster->storages[i].draining)
+            return true;
+    }
+    return config_fail(config, root, "storage-nodes",
+                       "all are draining, so the data has nowhere to go");
 }
 
 static void assign_slots(struct cluster *cluster)
@@ -246,7 +261,7 @@ static void assign_slots(struct cluster *cluster)
         for (size_t i = 0; i < cluster->storage_count; i++) {
             const char *name = cluster->storages[i].name;
             uint64_t score = XXH3_64bits_withSeed(name, strlen(name), slot);
-            if (score >= best) {
+            if (score >= best && !cluster->storages[i].draining) {
                 best = score;
                 cluster->slot_owner[slot] = (uint16_t)i;
             }
@@ -267,10 +282,12 @@ struct cluster *cluster_parse(struct span text, const char *path, struct error *
         return NULL;
     }
     assign_slots(cluster);
+    cluster->path = (const char *)arena_copy(&cluster->arena, span_text(path)).data;
+    cluster->text = arena_copy(&cluster->arena, text);
     return cluster;
 }
 
-struct cluster *cluster_load(const char *path, struct error *error)
+struct cluster *cluster_read(const char *path, struct error *error)
 {
     if (path == NULL)
         path = getenv("SACACHE_CLUSTER");
@@ -286,6 +303,17 @@ struct cluster *cluster_load(const char *path, struct error *error)
     free(text.data);
     if (cluster == NULL || security_start(&cluster->tls, error))
         return cluster;
+    cluster_free(cluster);
+    return NULL;
+}
+
+struct cluster *cluster_load(const char *path, struct error *error)
+{
+    struct cluster *cluster = cluster_read(path, error);
+    if (cluster == NULL || cluster->storage_count > 0)
+        return cluster;
+    error_set(error, PB__CODE__INVALID, "%s: storage-nodes: a map needs at least one",
+              PRINTABLE(span_text(cluster->path)));
     cluster_free(cluster);
     return NULL;
 }

@@ -1,5 +1,5 @@
 /* The cluster map: its nodes and settings, read from the cluster file. It never changes once
- * loaded, so threads share it freely. */
+ * loaded, so threads share it freely. A change makes a new one; see live.h. */
 #pragma once
 
 #include "common/base/alloc.h"
@@ -42,11 +42,13 @@ struct storage_node_config {
     const char *dir; /* A relative one in the file is resolved against the file's folder. */
     uint64_t max_size;
     struct medium emulate_disk;
+    bool draining; /* It is to hand over all its slots. */
 };
 
 struct cluster {
     const char *name;
     uint64_t epoch;
+    const char *etcd; /* HOST:PORT[,HOST:PORT...], or NULL if the map is the file. */
     uint64_t lease;
     uint64_t upload_expiry; /* How long an idle multipart upload is kept. */
     struct cost_model cost;
@@ -63,6 +65,11 @@ struct cluster {
     struct cache_node_config cache_defaults;
     struct storage_node_config storage_defaults;
     struct arena arena;
+
+    const char *path;
+    struct span text;
+    _Atomic size_t retained; /* References beside the first. */
+    struct map_board *board; /* Set on the first map of a process that follows changes. */
 };
 
 /* The keys of the file's top level, of a cache node and of a storage node. */
@@ -78,6 +85,21 @@ extern const struct setting cluster_flag[];
  * is reported with its line and key. The first file that a process loads sets its TLS. */
 struct cluster *cluster_load(const char *path, struct error *error);
 
-/* The same, from text. `path` names it in errors, and relative paths start at its folder. */
+/* The same, but the file may have no nodes if it names an etcd. */
+struct cluster *cluster_read(const char *path, struct error *error);
+
+/* As cluster_read(), from text. `path` names it in errors, and relative paths start at its folder.
+ */
 struct cluster *cluster_parse(struct span text, const char *path, struct error *error);
 void cluster_free(struct cluster *cluster);
+
+/* Counted references, of which cluster_load() gives the first. Any thread. NULL is ignored. */
+const struct cluster *cluster_retain(const struct cluster *cluster);
+void cluster_release(const struct cluster *cluster);
+
+/* The node of this name, or NULL. */
+const struct cache_node_config *cluster_cache(const struct cluster *cluster, const char *name);
+const struct storage_node_config *cluster_storage(const struct cluster *cluster, const char *name);
+
+/* The slots that should be on the storage node of this name. */
+struct slot_set cluster_share(const struct cluster *cluster, const char *name);

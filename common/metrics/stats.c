@@ -11,7 +11,7 @@ Pb__Stats *stats_new(struct arena *arena, const struct node_identity *node,
     stats->role = (char *)node->role;
     stats->cluster = (char *)node->cluster->name;
     stats->version = SACACHE_VERSION;
-    stats->epoch = node->cluster->epoch;
+    stats->epoch = node->epoch;
     stats->uptime_seconds = (double)(clock_now() - node->started) / SECOND;
 
     while (table[stats->n_metrics].name != NULL)

@@ -11,6 +11,7 @@ struct node_identity {
     const char *name;
     const char *role;
     uint64_t started; /* clock_now() */
+    uint64_t epoch;   /* Of the map in force. `cluster` is the one that the node started with. */
 };
 
 /* `values` is the struct of METRIC_FIELDs that goes with the table. */

@@ -3,7 +3,6 @@
 #include "common/base/log.h"
 #include "common/base/thread.h"
 #include "common/rpc/security.h"
-#include "common/rpc/unary.h"
 
 static const struct setting name_flag[] = {
     {.name = "name",
@@ -15,12 +14,9 @@ static const struct setting name_flag[] = {
 
 static bool certificate_fits(const struct cluster *cluster, const char *name, struct error *error)
 {
-    const char *address = NULL;
-    for (size_t i = 0; i < cluster->cache_count; i++)
-        address = strcmp(cluster->caches[i].name, name) == 0 ? cluster->caches[i].address : address;
-    for (size_t i = 0; i < cluster->storage_count; i++)
-        address =
-            strcmp(cluster->storages[i].name, name) == 0 ? cluster->storages[i].address : address;
+    const struct cache_node_config *cache = cluster_cache(cluster, name);
+    const struct storage_node_config *storage = cluster_storage(cluster, name);
+    const char *address = cache != NULL ? cache->address : storage ? storage->address : NULL;
     return address == NULL || security_serves(address, error);
 }
 
@@ -41,14 +37,15 @@ int launch_node(const struct cli *cli, const struct cli_group own_flags[2],
         cli_usage_error(cli, "--name is required");
 
     struct error error;
-    struct cluster *cluster = cluster_load(path, &error);
+    log_set_name(launch.name);
+    stop_signal_block();
+    struct cluster *cluster = cluster_open(path, &error);
     if (cluster == NULL)
         return cli_failure(cli, &error);
     launch.cluster = cluster;
-    log_set_name(launch.name);
-    stop_signal_block();
-    rpc_init();
+    launch.live = live_map_start(cluster, launch.name);
     bool done = certificate_fits(cluster, launch.name, &error) && run(&launch, &error);
+    live_map_stop(launch.live);
     cluster_free(cluster);
     return done ? EXIT_SUCCESS : cli_failure(cli, &error);
 }

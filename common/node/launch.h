@@ -1,11 +1,12 @@
 /* The main() of both node programs: flags, the cluster file, signals and gRPC. */
 #pragma once
 
-#include "common/cluster/cluster.h"
+#include "common/cluster/live.h"
 #include "common/options/cli.h"
 
 struct launch {
     const struct cluster *cluster;
+    struct live_map *live;
     const char *name;
     void *flags; /* The target of `own_flags[0]`. */
 };

@@ -66,3 +66,39 @@ uint32_t block_crc(uint32_t crc, struct span bytes)
 {
     return bytes.len > 0 ? crc32_gzip_refl(crc, bytes.data, bytes.len) : crc;
 }
+
+void slot_set_unite(struct slot_set *set, const struct slot_set *with)
+{
+    for (size_t i = 0; i < sizeof set->bits; i++)
+        set->bits[i] |= with->bits[i];
+}
+
+void slot_set_subtract(struct slot_set *set, const struct slot_set *other)
+{
+    for (size_t i = 0; i < sizeof set->bits; i++)
+        set->bits[i] &= (uint8_t)~other->bits[i];
+}
+
+bool slot_set_meets(const struct slot_set *a, const struct slot_set *b)
+{
+    uint8_t shared = 0;
+    for (size_t i = 0; i < sizeof a->bits; i++)
+        shared |= a->bits[i] & b->bits[i];
+    return shared != 0;
+}
+
+uint32_t slot_set_count(const struct slot_set *set)
+{
+    uint32_t count = 0;
+    for (size_t i = 0; i < sizeof set->bits; i++)
+        count += (uint32_t)__builtin_popcount(set->bits[i]);
+    return count;
+}
+
+struct slot_set slot_set_of(struct span bytes)
+{
+    struct slot_set set = {0};
+    if (bytes.len == sizeof set.bits)
+        span_put(set.bits, bytes);
+    return set;
+}

@@ -50,3 +50,16 @@ static inline void slot_set_add(struct slot_set *set, uint32_t slot)
 {
     set->bits[slot / 8] |= (uint8_t)(1U << (slot % 8));
 }
+
+void slot_set_unite(struct slot_set *set, const struct slot_set *with);
+void slot_set_subtract(struct slot_set *set, const struct slot_set *other);
+bool slot_set_meets(const struct slot_set *a, const struct slot_set *b);
+uint32_t slot_set_count(const struct slot_set *set);
+
+/* A set as messages carry it. Bytes of any other length give an empty one. */
+struct slot_set slot_set_of(struct span bytes);
+
+static inline struct span slot_set_span(const struct slot_set *set)
+{
+    return span_of(set->bits, sizeof set->bits);
+}

@@ -4,6 +4,8 @@
 #include "storagenode/store/names.h"
 #include "storagenode/store/space.h"
 
+#define COPIES_TO_PASS 10000
+
 struct bucket {
     uint64_t id;
     int64_t created_ms, sealed_ms;
@@ -59,15 +61,37 @@ bool bucket_find_writable(struct txn *txn, struct span name, uint64_t *id)
     return !sealed || FAIL(txn->error, UNAVAILABLE, "bucket %s is being deleted", PRINTABLE(name));
 }
 
+/* An object of a slot that is not ours may be a stale copy, so it proves nothing. */
 static bool check_empty(struct txn *txn, struct span name, uint64_t id)
 {
-    struct name first;
-    struct span value;
-    enum lookup lookup =
-        names_seek(txn, (struct names){TABLE_OBJECTS, id}, NO_BYTES, &first, &value);
-    if (lookup == LOOKUP_FOUND)
-        return FAIL(txn->error, BUCKET_NOT_EMPTY, "bucket %s is not empty", PRINTABLE(name));
-    return lookup == LOOKUP_MISSING;
+    const struct store *store = txn->store;
+    struct name from = {0}, found;
+    for (size_t copies = 0; copies < COPIES_TO_PASS; copies++) {
+        struct span value;
+        enum lookup lookup =
+            names_seek(txn, (struct names){TABLE_OBJECTS, id}, name_span(&from), &found, &value);
+        if (lookup == LOOKUP_FAILED || (lookup == LOOKUP_MISSING && copies == 0))
+            return lookup == LOOKUP_MISSING;
+        if (lookup == LOOKUP_MISSING)
+            break;
+        if (!store->has_slots ||
+            slot_set_has(&store->slots, slot_of(key_hash(name, name_span(&found)))))
+            return FAIL(txn->error, BUCKET_NOT_EMPTY, "bucket %s is not empty", PRINTABLE(name));
+        from = found;
+        from.bytes[from.len++] = 0;
+    }
+    return FAIL(txn->error, UNAVAILABLE, "objects of bucket %s are being moved", PRINTABLE(name));
+}
+
+bool bucket_adopt(struct txn *txn, struct span name, struct span value)
+{
+    uint64_t id;
+    struct bucket bucket = decode(value);
+    if (bucket_find_id(txn, name, &id))
+        return true;
+    bucket.id = ++txn->totals.last_id;
+    bucket.sealed_ms = 0;
+    return txn->error->code == PB__CODE__NO_SUCH_BUCKET && save(txn, name, bucket);
 }
 
 bool store_op_create_bucket(struct txn *txn, struct store_job *job)

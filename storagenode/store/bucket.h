@@ -11,5 +11,8 @@
 bool bucket_find_id(struct txn *txn, struct span name, uint64_t *id);
 bool bucket_find_writable(struct txn *txn, struct span name, uint64_t *id);
 
+/* Makes the bucket from another store's record, unless it is here. */
+bool bucket_adopt(struct txn *txn, struct span name, struct span value);
+
 store_op_fn store_op_create_bucket, store_op_seal_bucket, store_op_delete_bucket,
     store_op_list_buckets;

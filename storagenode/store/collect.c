@@ -3,6 +3,7 @@
 #include "common/base/alloc.h"
 #include "common/base/clock.h"
 #include "common/base/log.h"
+#include "storagenode/store/journal.h"
 #include "storagenode/store/meta.h"
 #include "storagenode/store/segment.h"
 #include "storagenode/store/space.h"
@@ -71,6 +72,8 @@ static bool collect_one(struct txn *txn, const struct due *due, uint64_t release
 /* Returns LOOKUP_MISSING if nothing more is due. */
 static enum lookup run_sweep(struct txn *txn, struct sweep sweep)
 {
+    if (txn->store->journal != NULL && txn->store->journal->frozen)
+        return LOOKUP_MISSING;
     bool receipts_due = true, others_due = true;
     while (receipts_due || others_due) {
         if (txn->released >= sweep.bytes || txn->changes >= sweep.changes || space_txn_is_full(txn))

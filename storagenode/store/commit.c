@@ -7,6 +7,7 @@
 #include "storagenode/store/bucket.h"
 #include "storagenode/store/collect.h"
 #include "storagenode/store/heads.h"
+#include "storagenode/store/journal.h"
 #include "storagenode/store/space.h"
 #include "storagenode/store/upload.h"
 
@@ -62,6 +63,10 @@ static bool apply(struct txn *txn, struct store_job *job)
     txn->arena = &job->arena;
     reply_reset(job);
 
+    if (!journal_admit(txn, job->request, name.owner)) {
+        reply_fail(job, txn->error);
+        return true;
+    }
     enum lookup lookup = receipt_find(txn, name, &job->reply);
     if (lookup == LOOKUP_FOUND) {
         finish_replay(job);

@@ -4,6 +4,8 @@
 
 #include "common/base/alloc.h"
 #include "common/base/clock.h"
+#include "common/base/log.h"
+#include "storagenode/store/journal.h"
 
 static bool require(struct txn *txn, const char *name, struct span *value)
 {
@@ -116,4 +118,49 @@ bool store_set_slots(struct store *store, const struct slot_set *slots, struct e
     store->slots = *slots;
     store->has_slots = true;
     return true;
+}
+
+bool store_ledger(struct store *store, struct arena *arena, struct span *ledger,
+                  struct error *error)
+{
+    struct txn txn;
+    if (!txn_begin(&txn, store, 0, arena, error))
+        return false;
+    enum lookup lookup = txn_get(&txn, TABLE_META, span_text("moves"), ledger);
+    *ledger = lookup == LOOKUP_FOUND ? arena_copy(arena, *ledger) : NO_BYTES;
+    bool read =
+        lookup == LOOKUP_FOUND ||
+        (lookup == LOOKUP_MISSING && txn_confirm_missing(&txn, TABLE_META, span_text("moves")));
+    txn_abort(&txn);
+    return read;
+}
+
+bool store_set_ledger(struct store *store, const struct slot_set *slots, struct span ledger,
+                      struct error *error)
+{
+    struct txn txn;
+    if (!txn_begin(&txn, store, 0, NULL, error))
+        return false;
+    if (!put(&txn, "slots", slot_set_span(slots)) || !put(&txn, "moves", ledger)) {
+        txn_abort(&txn);
+        return false;
+    }
+    if (!txn_commit(&txn))
+        return false;
+    slot_set_unite(&store->barred, &store->slots);
+    slot_set_subtract(&store->barred, slots);
+    if (store->journal != NULL && store->journal->frozen)
+        slot_set_unite(&store->barred, &store->journal->slots);
+    store->slots = *slots;
+    store->has_slots = true;
+    return true;
+}
+
+void store_forget_leases(struct store *store)
+{
+    struct fields value = {0};
+    struct error error;
+    add_number(&value, 0, 8);
+    if (!commit_one(store, "lease", fields_span(&value), &error))
+        log_warn("the next run will wait out a lease: %s", error.message);
 }

@@ -76,6 +76,11 @@ static bool list_names(struct txn *txn, struct store_job *job, enum store_table 
         if (lookup == LOOKUP_MISSING || !span_starts_with(key, range->prefix))
             break;
 
+        if (job->slots != NULL &&
+            !slot_set_has(job->slots, slot_of(key_hash(job->request->bucket, key)))) {
+            step_past_name(&from, key); /* A copy that is on its way in or out. */
+            continue;
+        }
         struct span common = common_prefix(range, key);
         if (common.len > 0) {
             Pb__Entry *entry = reply_entry(txn->arena, common);

@@ -30,6 +30,16 @@ uint64_t store_earlier_lease(const struct store *store);
 bool store_slots(struct store *store, struct slot_set *slots);
 bool store_set_slots(struct store *store, const struct slot_set *slots, struct error *error);
 
+/* The record of moves under way: a packed MoveLedger, or nothing. It changes together with the
+ * slots. Writes to a slot that it takes away then fail with UNAVAILABLE. Writing thread only. */
+bool store_ledger(struct store *store, struct arena *arena, struct span *ledger,
+                  struct error *error);
+bool store_set_ledger(struct store *store, const struct slot_set *slots, struct span ledger,
+                      struct error *error);
+
+/* Just before closing: no lease is running, so the next run need not wait. */
+void store_forget_leases(struct store *store);
+
 struct store_usage {
     uint64_t objects, stored_bytes, garbage_bytes, disk_bytes;
 };
@@ -40,9 +50,10 @@ struct store_usage store_usage(const struct store *store);
 /* One StoreRequest. Its fields are checked here, so it may come straight from the network. */
 struct store_job {
     const Pb__StoreRequest *request;
-    struct payload data;  /* StoreRequest.data, which the store only borrows. */
-    struct arena arena;   /* The caller's. What the reply points to is allocated here. */
-    Pb__StoreReply reply; /* Filled by the store, all but its id. */
+    struct payload data;          /* StoreRequest.data, which the store only borrows. */
+    const struct slot_set *slots; /* A listing shows only these. NULL for all. */
+    struct arena arena;           /* The caller's. What the reply points to is allocated here. */
+    Pb__StoreReply reply;         /* Filled by the store, all but its id. */
 };
 
 /* Whether the request is a listing, for store_query(). Any other goes to store_commit(). */

@@ -3,6 +3,7 @@
 #include <errno.h>
 
 #include "common/base/log.h"
+#include "storagenode/store/journal.h"
 #include "storagenode/store/space.h"
 
 #define CRC_SIZE 4
@@ -191,6 +192,8 @@ bool txn_put(struct txn *txn, enum store_table table, struct span key, struct sp
 {
     MDB_val name = mdb_value_of(key), room = {.mv_size = CRC_SIZE + start.len + rest.len};
     txn->changes++;
+    if (txn->store->journal != NULL)
+        journal_note_record(txn->store->journal, table, key);
     if (!txn_check(txn, mdb_put(txn->mdb, txn->store->tables[table], &name, &room, MDB_RESERVE)))
         return false;
     struct fields crc = {0};
@@ -206,6 +209,8 @@ bool txn_delete(struct txn *txn, enum store_table table, struct span key)
     add_bytes(&copy, key);
     MDB_val name = mdb_value_of(fields_span(&copy));
     txn->changes++;
+    if (txn->store->journal != NULL)
+        journal_note_record(txn->store->journal, table, key);
     int result = mdb_del(txn->mdb, txn->store->tables[table], &name, NULL);
     return result == MDB_NOTFOUND || txn_check(txn, result);
 }

@@ -1,0 +1,50 @@
+#include "common/cluster/follow.h"
+
+#define LOOK_INTERVAL (100 * MILLISECOND)
+
+void map_board_post(struct map_board *board, const struct cluster *map)
+{
+    pthread_mutex_lock(&board->lock);
+    const struct cluster *old = board->latest;
+    board->latest = map;
+    pthread_mutex_unlock(&board->lock);
+    cluster_release(old);
+}
+
+const struct cluster *cluster_latest(const struct cluster *first)
+{
+    struct map_board *board = first->board;
+    if (board == NULL)
+        return cluster_retain(first);
+    pthread_mutex_lock(&board->lock);
+    const struct cluster *latest = cluster_retain(board->latest);
+    pthread_mutex_unlock(&board->lock);
+    return latest;
+}
+
+static void on_timer(struct timer *timer)
+{
+    struct map_follower *follower = CONTAINER_OF(timer, struct map_follower, timer);
+    const struct cluster *old = follower->map;
+    follower->map = cluster_latest(follower->first);
+    if (follower->map != old && follower->changed != NULL)
+        follower->changed(follower);
+    cluster_release(old);
+    timer_start(follower->loop, timer, loop_now(follower->loop) + LOOK_INTERVAL);
+}
+
+void map_follower_start(struct map_follower *follower, struct loop *loop,
+                        const struct cluster *first, void (*changed)(struct map_follower *follower))
+{
+    *follower =
+        (struct map_follower){cluster_latest(first), first, loop, {.fire = on_timer}, changed};
+    if (first->board != NULL)
+        timer_start(loop, &follower->timer, loop_now(loop) + LOOK_INTERVAL);
+}
+
+void map_follower_stop(struct map_follower *follower)
+{
+    timer_stop(follower->loop, &follower->timer);
+    cluster_release(follower->map);
+    follower->map = NULL;
+}

@@ -1,0 +1,106 @@
+#include "common/cluster/placement.h"
+
+/* Only maps may add places past this. */
+#define PLACES_MAX (4 * CLUSTER_NODES_MAX)
+
+static struct place *find_or_add(struct placement *placement, const char *name, const char *address)
+{
+    for (size_t i = 0; i < placement->count; i++) {
+        struct place *place = placement->places[i];
+        if (strcmp(place->name, name) == 0 && strcmp(place->address, address) == 0)
+            return place;
+    }
+    struct place *place = xmalloc(sizeof *place);
+    *place = (struct place){.name = xstrdup(name), .address = xstrdup(address)};
+    placement->places = xrealloc(placement->places, ++placement->count * sizeof place);
+    return placement->places[placement->count - 1] = place;
+}
+
+static void unlist_all(struct placement *placement, uint64_t epoch)
+{
+    placement->epoch = epoch;
+    for (size_t i = 0; i < placement->count; i++)
+        placement->places[i]->listed = false;
+}
+
+static void send_strays_home(struct placement *placement)
+{
+    for (uint32_t slot = 0; slot < SLOT_COUNT; slot++) {
+        if (placement->owner[slot] == NULL || !placement->owner[slot]->listed)
+            placement->owner[slot] = placement->home[slot];
+    }
+}
+
+void placement_follow(struct placement *placement, const struct cluster *map)
+{
+    if (map->epoch < placement->epoch)
+        return;
+    unlist_all(placement, map->epoch);
+    struct place *places[CLUSTER_NODES_MAX];
+    for (size_t i = 0; i < map->storage_count; i++) {
+        places[i] = find_or_add(placement, map->storages[i].name, map->storages[i].address);
+        places[i]->listed = true;
+    }
+    for (uint32_t slot = 0; slot < SLOT_COUNT; slot++)
+        placement->home[slot] = places[map->slot_owner[slot]];
+    send_strays_home(placement);
+}
+
+void placement_adopt(struct placement *placement, uint64_t epoch, Pb__StorageNode *const *nodes,
+                     size_t count)
+{
+    if (epoch <= placement->epoch || count == 0 || placement->count + count > PLACES_MAX)
+        return;
+    unlist_all(placement, epoch);
+    struct place *any = NULL;
+    for (size_t i = 0; i < count; i++) {
+        any = find_or_add(placement, nodes[i]->name, nodes[i]->address);
+        any->listed = true;
+    }
+    /* Any node knows whom to ask. */
+    for (uint32_t slot = 0; slot < SLOT_COUNT; slot++) {
+        if (!placement->home[slot]->listed)
+            placement->home[slot] = any;
+    }
+    send_strays_home(placement);
+}
+
+bool placement_hint(struct placement *placement, uint32_t slot, const Pb__StorageNode *owner)
+{
+    if (owner == NULL || owner->address[0] == '\0' || placement->count >= PLACES_MAX)
+        return false;
+    placement->owner[slot] = find_or_add(placement, owner->name, owner->address);
+    return true;
+}
+
+void placement_learn(struct placement *placement, struct place *place, const struct slot_set *slots)
+{
+    for (uint32_t slot = 0; slot < SLOT_COUNT; slot++) {
+        if (slot_set_has(slots, slot))
+            placement->owner[slot] = place;
+    }
+}
+
+void placement_doubt(struct placement *placement, const struct place *place)
+{
+    for (uint32_t slot = 0; slot < SLOT_COUNT; slot++) {
+        if (placement->owner[slot] == place)
+            placement->owner[slot] = placement->home[slot];
+    }
+}
+
+void placement_init(struct placement *placement, const struct cluster *map)
+{
+    memset(placement, 0, sizeof *placement);
+    placement_follow(placement, map);
+}
+
+void placement_free(struct placement *placement)
+{
+    for (size_t i = 0; i < placement->count; i++) {
+        free(placement->places[i]->name);
+        free(placement->places[i]->address);
+        free(placement->places[i]);
+    }
+    free(placement->places);
+}

@@ -1,0 +1,41 @@
+/* Where one thread believes that each slot is. The map says where a slot should be, and the storage
+ * nodes say where it is: a slot stays with the node that had it until that node names another. A
+ * wrong belief costs a round trip, because only the owner answers. Does no I/O. */
+#pragma once
+
+#include "common/cluster/cluster.h"
+
+/* A storage node at one address. It lasts as long as the placement, even once it has left the map.
+ */
+struct place {
+    char *name, *address;
+    bool listed; /* In the newest map that we know of, rather than only named by a node. */
+    void *user;  /* The owner's: its streams to the node. */
+};
+
+struct placement {
+    uint64_t epoch;
+    size_t count;
+    struct place **places;
+    struct place *owner[SLOT_COUNT];
+    struct place *home[SLOT_COUNT]; /* By the map. */
+};
+
+void placement_init(struct placement *placement, const struct cluster *map);
+void placement_free(struct placement *placement);
+
+/* Each ignores what is older than it knows. The second is for the list in a WRONG_NODE reply. */
+void placement_follow(struct placement *placement, const struct cluster *map);
+void placement_adopt(struct placement *placement, uint64_t epoch, Pb__StorageNode *const *nodes,
+                     size_t count);
+
+/* A node has named the slot's owner, which may be NULL. Returns whether that is usable. */
+bool placement_hint(struct placement *placement, uint32_t slot, const Pb__StorageNode *owner);
+
+/* The node has said that it owns these. */
+void placement_learn(struct placement *placement, struct place *place,
+                     const struct slot_set *slots);
+
+/* The node cannot be reached. It may have been drained and stopped, so its slots are looked for at
+ * home, where we will be sent back if it still has them. */
+void placement_doubt(struct placement *placement, const struct place *place);

@@ -1,0 +1,57 @@
+#include "common/cluster/survey.h"
+
+#include "common/rpc/methods.h"
+#include "common/rpc/unary.h"
+#include "sacache/v1/storage.pb-c.h"
+
+#define ASK_TIMEOUT (2 * SECOND)
+
+struct question {
+    const struct cluster *map;
+    const struct storage_node_config *node;
+    struct slot_report *report;
+    grpc_channel *channel;
+};
+
+static void on_answer(void *context, const ProtobufCMessage *message, const struct error *error)
+{
+    const struct question *question = context;
+    struct slot_report *report = question->report;
+    const Pb__GetSlotsReply *reply = (const Pb__GetSlotsReply *)message;
+    if (error != NULL) {
+        error_set(&report->problem, PB__CODE__UNAVAILABLE, "%s", error->message);
+    } else if (strcmp(reply->cluster, question->map->name) != 0 ||
+               strcmp(reply->name, question->node->name) != 0 ||
+               reply->owned.len != sizeof report->owned) {
+        error_set(&report->problem, PB__CODE__UNAVAILABLE, "it is node '%s' of cluster '%s'",
+                  PRINTABLE(span_text(reply->name)), PRINTABLE(span_text(reply->cluster)));
+    } else {
+        *report = (struct slot_report){.answered = true,
+                                       .is_new = reply->is_new,
+                                       .epoch = reply->epoch,
+                                       .owned = slot_set_of(reply->owned),
+                                       .released = slot_set_of(reply->released),
+                                       .receiving = slot_set_of(reply->receiving)};
+        printable(span_text(reply->problem), report->problem.message,
+                  sizeof report->problem.message);
+    }
+}
+
+struct slot_report *survey_slots(const struct cluster *map)
+{
+    struct slot_report *reports = xcalloc(map->storage_count, sizeof *reports);
+    struct question *questions = xcalloc(map->storage_count, sizeof *questions);
+    struct loop *loop = loop_new();
+    Pb__GetSlotsRequest request = PB__GET_SLOTS_REQUEST__INIT;
+    for (size_t i = 0; i < map->storage_count; i++) {
+        const struct storage_node_config *node = &map->storages[i];
+        questions[i] = (struct question){map, node, &reports[i], rpc_channel_new(node->address)};
+        rpc_call(loop, questions[i].channel, METHOD_GET_SLOTS, &request.base,
+                 &pb__get_slots_reply__descriptor, ASK_TIMEOUT, on_answer, &questions[i]);
+    }
+    loop_free(loop);
+    for (size_t i = 0; i < map->storage_count; i++)
+        grpc_channel_destroy(questions[i].channel);
+    free(questions);
+    return reports;
+}

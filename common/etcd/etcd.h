@@ -1,0 +1,39 @@
+/* A client of etcd for a thread that may wait. A call tries each endpoint once, for two seconds,
+ * beginning with the last that answered. */
+#pragma once
+
+#include "common/base/arena.h"
+#include "common/base/error.h"
+#include "etcd/etcd.pb-c.h"
+
+#define ETCD_ENDPOINTS_MAX 9
+
+/* `endpoints` is HOST:PORT[,HOST:PORT...]. */
+bool etcd_endpoints_check(const char *endpoints, struct error *error);
+
+/* The endpoints have passed that check. Call rpc_init() first. */
+struct etcd *etcd_new(const char *endpoints);
+void etcd_free(struct etcd *etcd);
+
+/* Gets a key, or with `prefix`, the first 4,096 keys that start with it. NULL on failure. */
+const Pb__EtcdRangeReply *etcd_get(struct etcd *etcd, const char *key, bool prefix,
+                                   struct arena *arena, struct error *error);
+
+/* Fails with PRECONDITION_FAILED unless the key is still at that revision, 0 if it is missing. */
+bool etcd_replace(struct etcd *etcd, const char *key, int64_t revision, struct span value,
+                  struct error *error);
+
+/* A key that lasts only as long as its process. Zero it and fill in the first two. */
+struct etcd_presence {
+    char *key, *value;
+    int64_t lease;
+    uint64_t renew_at;
+};
+
+/* Puts the key under a lease, or renews that when due. Call it often. */
+bool etcd_appear(struct etcd *etcd, struct etcd_presence *presence, struct error *error);
+void etcd_vanish(struct etcd *etcd, struct etcd_presence *presence);
+
+/* Watches one key, always the same, for `duration`. Returns true if it is to be read again: it has
+ * changed, or the watch has just begun or failed, so that a change may have been missed. */
+bool etcd_watch(struct etcd *etcd, const char *key, uint64_t duration);

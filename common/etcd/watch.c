@@ -1,0 +1,102 @@
+#include "common/etcd/watch.h"
+
+#include <grpc/byte_buffer.h>
+
+#include "common/rpc/internal.h"
+#include "etcd/etcd.pb-c.h"
+
+struct etcd_watch {
+    struct loop *loop;
+    grpc_call *call;
+    unsigned holders; /* The owner, and the two batches. */
+    enum watch_news news;
+    struct task received, ended;
+    grpc_metadata needs_leader;
+    grpc_byte_buffer *request, *reply;
+    struct rpc_outcome outcome;
+};
+
+static void let_go(struct etcd_watch *watch)
+{
+    if (--watch->holders > 0)
+        return;
+    grpc_byte_buffer_destroy(watch->request);
+    rpc_outcome_free(&watch->outcome);
+    grpc_call_unref(watch->call);
+    loop_release(watch->loop);
+    free(watch);
+}
+
+static void receive(struct etcd_watch *watch)
+{
+    grpc_op op = {.op = GRPC_OP_RECV_MESSAGE, .data.recv_message = {&watch->reply}};
+    watch->reply = NULL;
+    rpc_start(watch->call, &op, 1, &watch->received);
+}
+
+static void on_received(struct task *task)
+{
+    struct etcd_watch *watch = CONTAINER_OF(task, struct etcd_watch, received);
+    struct arena arena = {0};
+    const Pb__EtcdWatchReply *reply = (const Pb__EtcdWatchReply *)rpc_unpack(
+        watch->reply, &pb__etcd_watch_reply__descriptor, &arena);
+    bool over = reply == NULL || reply->canceled || watch->news == WATCH_ENDED;
+    arena_free(&arena);
+    grpc_byte_buffer_destroy(watch->reply);
+    watch->news = over ? WATCH_ENDED : WATCH_STIRRED;
+    if (over)
+        let_go(watch);
+    else
+        receive(watch);
+}
+
+static void on_ended(struct task *task)
+{
+    struct etcd_watch *watch = CONTAINER_OF(task, struct etcd_watch, ended);
+    watch->news = WATCH_ENDED;
+    let_go(watch);
+}
+
+struct etcd_watch *etcd_watch_open(struct loop *loop, grpc_channel *channel, const char *key)
+{
+    Pb__EtcdWatch request = PB__ETCD_WATCH__INIT;
+    Pb__EtcdWatch__Create create = PB__ETCD_WATCH__CREATE__INIT;
+    create.key = span_text(key);
+    request.create = &create;
+    struct etcd_watch *watch = xmalloc(sizeof *watch);
+    *watch = (struct etcd_watch){
+        .loop = loop,
+        .call = grpc_channel_create_call(channel, NULL, 0, loop_queue(loop),
+                                         grpc_slice_from_static_string("/etcdserverpb.Watch/Watch"),
+                                         NULL, gpr_inf_future(GPR_CLOCK_MONOTONIC), NULL),
+        .holders = 3,
+        .received.run = on_received,
+        .ended.run = on_ended,
+        /* A member that is cut off from the rest then ends the call, rather than stay silent. */
+        .needs_leader = {.key = grpc_slice_from_static_string("hasleader"),
+                         .value = grpc_slice_from_static_string("true")},
+        .request = rpc_pack(&request.base),
+    };
+    grpc_op ops[4] = {[3] = {.op = GRPC_OP_SEND_MESSAGE, .data.send_message = {watch->request}}};
+    rpc_outcome_ops(&watch->outcome, ops);
+    ops[0].data.send_initial_metadata.count = 1;
+    ops[0].data.send_initial_metadata.metadata = &watch->needs_leader;
+    loop_hold(loop);
+    rpc_start(watch->call, ops, ARRAY_LEN(ops), &watch->ended);
+    receive(watch);
+    return watch;
+}
+
+enum watch_news etcd_watch_news(struct etcd_watch *watch)
+{
+    enum watch_news news = watch->news;
+    if (news == WATCH_STIRRED)
+        watch->news = WATCH_QUIET;
+    return news;
+}
+
+void etcd_watch_close(struct etcd_watch *watch)
+{
+    grpc_call_cancel(watch->call, NULL);
+    let_go(watch);
+}

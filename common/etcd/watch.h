@@ -1,0 +1,17 @@
+/* A call to Watch.Watch for one key. It only tells that something has happened, and the key is then
+ * read: so no revision is tracked, and compaction cannot hide a change. */
+#pragma once
+
+#include "common/loop/loop.h"
+
+enum watch_news {
+    WATCH_QUIET,
+    WATCH_STIRRED, /* It has begun, or the key has changed. */
+    WATCH_ENDED,
+};
+
+struct etcd_watch *etcd_watch_open(struct loop *loop, grpc_channel *channel, const char *key);
+
+/* What has happened since the last time. */
+enum watch_news etcd_watch_news(struct etcd_watch *watch);
+void etcd_watch_close(struct etcd_watch *watch);

@@ -1,0 +1,375 @@
+#include "storagenode/move/source.h"
+
+#include <stdio.h>
+
+#include "common/base/log.h"
+#include "common/base/thread.h"
+#include "storagenode/move/chore.h"
+#include "storagenode/move/courier.h"
+#include "storagenode/store/format.h"
+#include "storagenode/store/transfer.h"
+
+#define STEP(name) PB__MOVE_REQUEST__STEP__##name
+
+/* Each batch costs two passes over the store's keys, and a crash costs one batch. */
+#define BATCH_SLOTS 128
+/* Writes are frozen once this little is left to copy, or after so many rounds of catching up. */
+#define NOTES_TO_FREEZE (4 * KIB)
+#define CATCH_UP_ROUNDS 8
+
+#define STEP_TIMEOUT (30 * SECOND)
+/* Writes wait meanwhile, and should get through before their own deadline. */
+#define FROZEN_STEP_TIMEOUT (5 * SECOND)
+#define IDLE_INTERVAL (100 * MILLISECOND)
+#define RETRY_INTERVAL_MAX (10 * SECOND)
+
+struct source {
+    struct chore chore;
+    pthread_t thread;
+    struct courier courier;
+    struct store_reader *reader;
+    const struct cluster *map;
+
+    struct transfer transfer;
+    bool frozen, recalled;
+    struct span notes;
+    struct walk *purge;
+    struct slot_set purged;
+    size_t turn; /* Targets take turns, so that one which refuses does not hold up the rest. */
+    struct error problem;
+};
+
+static struct source *source_of(struct chore *chore)
+{
+    return CONTAINER_OF(chore, struct source, chore);
+}
+
+/* These run on the writing thread. */
+
+static bool begin(struct chore *chore)
+{
+    struct source *source = source_of(chore);
+    struct ledger next = ledger_copy(&chore->node->ledger);
+    if (!ledger_begin(&next, &source->transfer, source->map->epoch, &chore->error)) {
+        ledger_free(&next);
+        return false;
+    }
+    store_watch(chore->node->store, &source->transfer.slots);
+    return chore_record(chore, &next);
+}
+
+static bool thaw_buckets(struct chore *chore)
+{
+    store_thaw_buckets(chore->node->store);
+    return true;
+}
+
+static bool take_notes(struct chore *chore)
+{
+    struct source *source = source_of(chore);
+    if (source->frozen)
+        store_freeze(chore->node->store);
+    return store_take_notes(chore->node->store, &source->notes, &chore->error);
+}
+
+static bool release(struct chore *chore)
+{
+    struct ledger next = ledger_copy(&chore->node->ledger);
+    ledger_release(&next);
+    return chore_record(chore, &next);
+}
+
+static bool unwatch(struct chore *chore)
+{
+    store_unwatch(chore->node->store);
+    return true;
+}
+
+static bool close_transfer(struct chore *chore)
+{
+    struct ledger next = ledger_copy(&chore->node->ledger);
+    ledger_close(&next);
+    return chore_record(chore, &next);
+}
+
+static bool purge_some(struct chore *chore)
+{
+    struct source *source = source_of(chore);
+    if (!store_purge(chore->node->store, source->purge, &chore->error))
+        return false;
+    if (!walk_is_over(source->purge))
+        return true;
+    struct ledger next = ledger_copy(&chore->node->ledger);
+    slot_set_subtract(&next.leftover, &source->purged);
+    return chore_record(chore, &next);
+}
+
+/* These run on the network thread. */
+
+static void look(void *argument)
+{
+    struct source *source = argument;
+    struct storage_node *node = source->chore.node;
+    cluster_release(source->map);
+    source->map = cluster_retain(node->follower.map);
+    source->chore.ownership = node->ownership;
+    node->move_problem = source->problem;
+}
+
+static void recall_heads(void *argument)
+{
+    struct source *source = argument;
+    storage_node_recall(source->chore.node, &source->transfer.slots);
+}
+
+static void check_recall(void *argument)
+{
+    struct source *source = argument;
+    source->recalled = coherence_recalled(source->chore.node->coherence);
+}
+
+static void end_recall(void *argument)
+{
+    coherence_end_recall(((struct source *)argument)->chore.node->coherence);
+}
+
+/* And the rest on its own. */
+
+static bool on_writer(struct source *source, bool (*work)(struct chore *chore), struct error *error)
+{
+    source->chore.work = work;
+    if (!chore_run(&source->chore))
+        *error = source->chore.error;
+    return source->chore.ok;
+}
+
+static void on_network(struct source *source, void (*function)(void *argument))
+{
+    loop_call(source->chore.node->loop, function, source);
+}
+
+static Pb__MoveRequest request_for(const struct source *source, Pb__MoveRequest__Step step)
+{
+    Pb__MoveRequest request = PB__MOVE_REQUEST__INIT;
+    request.step = step;
+    request.cluster = (char *)source->map->name;
+    request.source = (char *)source->chore.node->identity.name;
+    request.target = (char *)source->transfer.peer;
+    request.epoch = source->map->epoch;
+    request.format = STORE_FORMAT;
+    request.ticket = source->transfer.ticket;
+    request.slots = slot_set_span(&source->transfer.slots);
+    return request;
+}
+
+static bool deliver(struct source *source, const Pb__MoveRequest *request, struct error *error)
+{
+    if (request->step == STEP(COPY) && request->n_records == 0)
+        return !source->courier.stopping || FAIL(error, UNAVAILABLE, "this node is stopping");
+    return courier_send(&source->courier, source->transfer.address, request,
+                        source->frozen ? FROZEN_STEP_TIMEOUT : STEP_TIMEOUT, error);
+}
+
+static bool tell(struct source *source, Pb__MoveRequest__Step step, struct error *error)
+{
+    Pb__MoveRequest request = request_for(source, step);
+    return deliver(source, &request, error);
+}
+
+/* Copies what has changed since the last time, and leaves its measure in notes.len. */
+static bool catch_up(struct source *source, struct error *error)
+{
+    if (!on_writer(source, take_notes, error))
+        return false;
+    bool good = true;
+    for (struct span rest = source->notes; good && rest.len > 0;) {
+        struct arena arena = {0};
+        Pb__MoveRequest request = request_for(source, STEP(COPY));
+        good = store_export_notes(source->reader, &rest, &request, &arena, error) &&
+               deliver(source, &request, error);
+        arena_free(&arena);
+    }
+    free(source->notes.data);
+    return good;
+}
+
+static bool copy(struct source *source, enum walk_kind kind, struct error *error)
+{
+    struct walk *walk = walk_new(kind, &source->transfer.slots);
+    bool good = true;
+    while (good && !walk_is_over(walk)) {
+        struct arena arena = {0};
+        Pb__MoveRequest request = request_for(source, STEP(COPY));
+        good = store_export(source->reader, walk, &request, &arena, error) &&
+               deliver(source, &request, error) && (kind != WALK_BULK || catch_up(source, error));
+        arena_free(&arena);
+    }
+    walk_free(walk);
+    return good;
+}
+
+/* Waits until no holder can serve a head of the slots. Reads and writes go on meanwhile. */
+static bool recall(struct source *source, struct error *error)
+{
+    on_network(source, recall_heads);
+    do
+        on_network(source, check_recall);
+    while (!source->recalled && courier_pause(&source->courier, MILLISECOND));
+    return source->recalled || FAIL(error, UNAVAILABLE, "this node is stopping");
+}
+
+static bool copy_and_release(struct source *source, struct error *error)
+{
+    if (!on_writer(source, begin, error) || !tell(source, STEP(OPEN), error) ||
+        !copy(source, WALK_BUCKETS, error) || !on_writer(source, thaw_buckets, error) ||
+        !copy(source, WALK_BULK, error) || !recall(source, error))
+        return false;
+    int rounds = 0;
+    do {
+        if (!catch_up(source, error))
+            return false;
+    } while (source->notes.len > NOTES_TO_FREEZE && ++rounds < CATCH_UP_ROUNDS);
+    source->frozen = true;
+    return catch_up(source, error) && copy(source, WALK_REST, error) &&
+           on_writer(source, release, error);
+}
+
+static bool hand_over(struct source *source, struct error *error)
+{
+    if (!tell(source, STEP(HELLO), error))
+        return false;
+    source->transfer.ticket = source->courier.ticket;
+    bool released = copy_and_release(source, error);
+    source->frozen = false;
+    on_writer(source, unwatch, error);
+    on_network(source, end_recall);
+    return released;
+}
+
+/* Tells the target how the recorded transfer has ended. */
+static bool conclude(struct source *source, struct error *error)
+{
+    struct transfer *transfer = &source->transfer;
+    *transfer = source->chore.ownership.outgoing;
+    const struct storage_node_config *target = cluster_storage(source->map, transfer->peer);
+    if (target != NULL)
+        snprintf(transfer->address, sizeof transfer->address, "%s", target->address);
+    bool told = tell(source, transfer->settled ? STEP(TAKE) : STEP(ABANDON), error);
+    courier_hang_up(&source->courier);
+    /* A target that has left the map may never answer, and has only a useless copy. */
+    if ((!told && (transfer->settled || target != NULL)) ||
+        !on_writer(source, close_transfer, error))
+        return false;
+    if (transfer->settled)
+        log_info("handed %u slots over to %s, and owns %u", slot_set_count(&transfer->slots),
+                 transfer->peer, slot_set_count(&source->chore.ownership.owned));
+    return true;
+}
+
+static bool purge(struct source *source, struct error *error)
+{
+    source->purged = source->chore.ownership.leftover;
+    source->purge = walk_new(WALK_PURGE, &source->purged);
+    bool good = true;
+    while (good && !walk_is_over(source->purge) && !source->courier.stopping)
+        good = on_writer(source, purge_some, error);
+    walk_free(source->purge);
+    return good;
+}
+
+/* Returns false if every slot that we own is at home. */
+static bool choose_batch(struct source *source)
+{
+    const struct cluster *map = source->map;
+    for (size_t tried = 0; tried < map->storage_count; tried++) {
+        size_t index = source->turn++ % map->storage_count, count = 0;
+        const struct storage_node_config *target = &map->storages[index];
+        if (strcmp(target->name, source->chore.node->identity.name) == 0)
+            continue;
+        source->transfer = (struct transfer){0};
+        for (uint32_t slot = 0; slot < SLOT_COUNT && count < BATCH_SLOTS; slot++) {
+            if (map->slot_owner[slot] == index &&
+                slot_set_has(&source->chore.ownership.owned, slot)) {
+                slot_set_add(&source->transfer.slots, slot);
+                count++;
+            }
+        }
+        snprintf(source->transfer.peer, TRANSFER_TEXT_MAX, "%s", target->name);
+        snprintf(source->transfer.address, TRANSFER_TEXT_MAX, "%s", target->address);
+        if (count > 0)
+            return true;
+    }
+    return false;
+}
+
+/* Does the next thing. Sets *idle if there was none. */
+static bool advance(struct source *source, bool *idle, struct error *error)
+{
+    const struct ownership *ownership = &source->chore.ownership;
+    bool has_leftover = slot_set_count(&ownership->leftover) > 0;
+    /* Nobody serves released slots, so those come first. */
+    if (ownership->outgoing.ticket != 0 && (ownership->outgoing.settled || !has_leftover))
+        return conclude(source, error);
+    if (has_leftover)
+        return purge(source, error);
+    *idle = !choose_batch(source);
+    if (*idle)
+        return true;
+    bool released = hand_over(source, error);
+    if (!released)
+        courier_hang_up(&source->courier);
+    return released && conclude(source, error);
+}
+
+static void *run(void *argument)
+{
+    struct source *source = argument;
+    uint64_t pause = 0, backoff = IDLE_INTERVAL;
+    while (pause == 0 ? !source->courier.stopping : courier_pause(&source->courier, pause)) {
+        on_network(source, look);
+        struct error error;
+        bool idle = false;
+        uint32_t owned = slot_set_count(&source->chore.ownership.owned);
+        if (advance(source, &idle, &error)) {
+            pause = idle ? IDLE_INTERVAL : 0;
+            if (idle || slot_set_count(&source->chore.ownership.owned) < owned) {
+                source->problem = (struct error){0};
+                backoff = IDLE_INTERVAL;
+            }
+            continue;
+        }
+        if (strcmp(error.message, source->problem.message) != 0 && !source->courier.stopping)
+            log_warn("cannot move slots yet: %s", error.message);
+        source->problem = error;
+        /* Waiting for a node is cheap. Copying a batch only to meet a full disk again is not. */
+        bool waiting = error.code == PB__CODE__UNAVAILABLE;
+        backoff = waiting ? IDLE_INTERVAL : MIN(2 * backoff, RETRY_INTERVAL_MAX);
+        pause = backoff;
+        on_network(source, look);
+    }
+    return NULL;
+}
+
+struct source *source_start(struct storage_node *node, struct error *error)
+{
+    struct store_reader *reader = store_reader_new(node->store, error);
+    if (reader == NULL)
+        return NULL;
+    struct source *source = xcalloc(1, sizeof *source);
+    source->chore.node = node;
+    source->reader = reader;
+    source->courier.loop = loop_new();
+    source->thread = thread_start("mover", run, source);
+    return source;
+}
+
+void source_stop(struct source *source)
+{
+    courier_stop(&source->courier);
+    pthread_join(source->thread, NULL);
+    courier_hang_up(&source->courier);
+    loop_free(source->courier.loop);
+    store_reader_free(source->reader);
+    cluster_release(source->map);
+    free(source);
+}

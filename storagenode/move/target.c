@@ -1,0 +1,134 @@
+#include "storagenode/move/target.h"
+
+#include <inttypes.h>
+
+#include "common/base/log.h"
+#include "common/base/random.h"
+#include "storagenode/move/chore.h"
+#include "storagenode/session.h"
+#include "storagenode/store/format.h"
+#include "storagenode/store/transfer.h"
+
+#define STEP(name) PB__MOVE_REQUEST__STEP__##name
+
+struct step {
+    struct chore chore;
+    struct session *session;
+    struct arena arena;
+    const Pb__MoveRequest *request;
+    uint64_t ticket;
+};
+
+static bool change_ledger(struct chore *chore, const Pb__MoveRequest *request)
+{
+    struct ledger next = ledger_copy(&chore->node->ledger);
+    struct slot_set slots = slot_set_of(request->slots);
+    struct error *error = &chore->error;
+    bool good = true;
+    if (request->step == STEP(OPEN))
+        good = ledger_open(&next, request->source, request->ticket, &slots, request->epoch, error);
+    else if (request->step == STEP(TAKE))
+        good = ledger_take(&next, request->source, request->ticket, error);
+    else
+        ledger_abandon(&next, request->source, request->ticket);
+    return chore_record(chore, &next) && good;
+}
+
+static bool work(struct chore *chore)
+{
+    struct step *step = CONTAINER_OF(chore, struct step, chore);
+    const Pb__MoveRequest *request = step->request;
+    struct storage_node *node = chore->node;
+    if (request->step == STEP(HELLO)) {
+        random_bytes(&step->ticket, sizeof step->ticket);
+        step->ticket |= 1;
+        return ledger_hello(&node->ledger, request->source, step->ticket, &chore->error);
+    }
+    if (request->step != STEP(COPY))
+        return change_ledger(chore, request);
+    const struct slot_set *slots =
+        ledger_copying(&node->ledger, request->source, request->ticket, &chore->error);
+    return slots != NULL &&
+           store_import(node->store, slots, request, clock_wall_ms(), &chore->error);
+}
+
+static void answer(struct session *session, uint64_t ticket, const struct error *error)
+{
+    Pb__MoveReply reply = PB__MOVE_REPLY__INIT;
+    reply.ticket = ticket;
+    if (error != NULL) {
+        reply.code = error->code;
+        reply.message = (char *)error->message;
+    }
+    if (session->stream != NULL)
+        rpc_stream_send(session->stream, &reply.base, (struct span){0}, NULL);
+}
+
+static void on_done(struct chore *chore)
+{
+    struct step *step = CONTAINER_OF(chore, struct step, chore);
+    struct session *session = step->session;
+    if (chore->ok && step->request->step == STEP(TAKE))
+        log_info("took slots over from %s, and owns %u",
+                 PRINTABLE(span_text(step->request->source)),
+                 slot_set_count(&chore->ownership.owned));
+    answer(session, step->ticket, chore->ok ? NULL : &chore->error);
+    arena_free(&step->arena);
+    free(step);
+    session_end_request(session);
+}
+
+/* Only the start of a transfer depends on the map. One that was released must be finished. */
+static bool check_map(const struct storage_node *node, const Pb__MoveRequest *request,
+                      struct error *error)
+{
+    const struct cluster *map = node->follower.map;
+    if (request->epoch != map->epoch)
+        return FAIL(error, UNAVAILABLE, "it has the map of epoch %" PRIu64 ", not %" PRIu64,
+                    map->epoch, request->epoch);
+    struct slot_set foreign = slot_set_of(request->slots);
+    struct slot_set share = cluster_share(map, node->identity.name);
+    slot_set_subtract(&foreign, &share);
+    return slot_set_count(&foreign) == 0 ||
+           FAIL(error, INVALID, "it has a different map of the same epoch");
+}
+
+static bool check(const struct session *session, const Pb__MoveRequest *request,
+                  struct error *error)
+{
+    const struct storage_node *node = session->node;
+    const char *cluster = node->identity.cluster->name;
+    if (strcmp(request->cluster, cluster) != 0 || strcmp(request->target, node->identity.name) != 0)
+        return FAIL(error, INVALID, "it is node '%s' of cluster '%s'", node->identity.name,
+                    cluster);
+    if (request->format != STORE_FORMAT)
+        return FAIL(error, INVALID, "its store has format %d, not %u", STORE_FORMAT,
+                    request->format);
+    if ((unsigned)request->step > STEP(ABANDON) || session->open_requests > 0)
+        return FAIL(error, INVALID, "the step is unknown, or the last one is unanswered");
+    return storage_node_accepts(node, SLOT_COUNT, 0, error) &&
+           (request->step > STEP(OPEN) || check_map(node, request, error));
+}
+
+static void on_request(void *context, struct wire_item *item)
+{
+    struct session *session = context;
+    struct error error;
+    if (!check(session, (const Pb__MoveRequest *)item->message, &error)) {
+        answer(session, 0, &error);
+        return;
+    }
+    struct step *step = xmalloc(sizeof *step);
+    *step = (struct step){.chore = {.node = session->node, .work = work, .done = on_done},
+                          .session = session};
+    step->request = arena_unpack(&step->arena, &pb__move_request__descriptor, item->encoded);
+    session_begin_request(session);
+    chore_submit(&step->chore);
+}
+
+void target_accept(void *context, struct rpc_stream *stream)
+{
+    static const struct rpc_stream_handler handler = {
+        &pb__move_request__descriptor, on_request, NULL, session_on_half_closed, session_on_closed};
+    session_serve(context, stream, &handler);
+}

@@ -1,0 +1,7 @@
+/* Mover.Move: the side that slots move to. */
+#pragma once
+
+#include "common/rpc/server.h"
+
+/* The context is the storage node. */
+rpc_accept_fn target_accept;

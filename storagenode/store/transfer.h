@@ -1,0 +1,51 @@
+/* The store's part in moving slots. The old owner notes what changes in them while it exports their
+ * records, and then exports what it noted. The new owner imports. Whoever is left with records of
+ * a slot that it does not own purges them. */
+#pragma once
+
+#include "sacache/v1/move.pb-c.h"
+#include "storagenode/store/store.h"
+
+/* A position among the records of some slots. It holds no transaction. */
+enum walk_kind {
+    WALK_BUCKETS,
+    WALK_BULK, /* What is copied while writes go on: segments, heads and write ids. */
+    WALK_REST, /* What is copied once they have stopped: uploads, and collection's queues. */
+    WALK_PURGE,
+};
+
+struct walk *walk_new(enum walk_kind kind, const struct slot_set *slots);
+bool walk_is_over(const struct walk *walk);
+void walk_free(struct walk *walk);
+
+/* These two fill request->records, from the arena, with as much as fits a message. That may be
+ * nothing even though there is more. Any thread that has a reader. */
+bool store_export(struct store_reader *reader, struct walk *walk, Pb__MoveRequest *request,
+                  struct arena *arena, struct error *error);
+
+/* Consumes the start of `notes`, and exports those records as they are now. */
+bool store_export_notes(struct store_reader *reader, struct span *notes, Pb__MoveRequest *request,
+                        struct arena *arena, struct error *error);
+
+/* The rest is for the writing thread. */
+
+/* Begins to note the changes to these slots. Buckets cannot be deleted until store_thaw_buckets().
+ */
+void store_watch(struct store *store, const struct slot_set *slots);
+void store_thaw_buckets(struct store *store);
+
+/* Hands over the notes so far; free notes->data. Fails if there were too many to keep. */
+bool store_take_notes(struct store *store, struct span *notes, struct error *error);
+
+/* From now on, writes to the watched slots fail with UNAVAILABLE, and nothing is collected. */
+void store_freeze(struct store *store);
+
+/* Undoes all of the above, if any. Slots that were given away stay barred. */
+void store_unwatch(struct store *store);
+
+/* Stores all the request's records or none, and syncs. Each must belong to one of the slots. */
+bool store_import(struct store *store, const struct slot_set *slots, const Pb__MoveRequest *request,
+                  int64_t now_ms, struct error *error);
+
+/* Deletes a bounded number of the records of a WALK_PURGE. After a failure, start a new walk. */
+bool store_purge(struct store *store, struct walk *walk, struct error *error);

@@ -1,0 +1,105 @@
+"""A cluster whose map lives in a real etcd."""
+
+import shutil
+import signal
+import subprocess
+
+import pytest
+
+from harness import environment, run, wait_for
+from resizing import BUCKET, S3, Load, add, await_epoch, drain, free_address, remove, save, settle
+from s3_support import agent
+
+
+class Etcd:
+    def __init__(self, directory):
+        self.directory, self.address, self.peer = directory, free_address(), free_address()
+        self.start()
+
+    def start(self):
+        client, peer = f"http://{self.address}", f"http://{self.peer}"
+        self.process = subprocess.Popen(
+            ["etcd", "--data-dir", self.directory, "--listen-client-urls", client,
+             "--advertise-client-urls", client, "--listen-peer-urls", peer,
+             "--initial-advertise-peer-urls", peer, "--initial-cluster", f"default={peer}",
+             "--heartbeat-interval", "20", "--election-timeout", "200"],
+            stderr=subprocess.DEVNULL, env=environment())
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+
+@pytest.fixture
+def etcd(tmp_path):
+    assert shutil.which("etcd"), "run deploy/install-packages.sh test"
+    server = Etcd(tmp_path / "etcd")
+    yield server
+    server.kill()
+
+
+def registered(cluster):
+    return {entry["name"] for entry in cluster.json("members")["nodes"] if entry["registered"]}
+
+
+def publish(cluster):
+    save(cluster)
+    wait_for(lambda: cluster.run("publish", status=None).returncode == 0, "etcd to take the map")
+
+
+def expect_refusals(cluster):
+    kept = list(cluster.config["storage-nodes"])
+    remove(cluster, "storage-1")
+    save(cluster)
+    assert "storage-1 would strand its" in cluster.run("publish", status=1).stderr
+    cluster.config["storage-nodes"] = kept
+    save(cluster, step=-1)
+    cluster.file.write_text(cluster.file.read_text() + "# Changed.\n")
+    assert "needs an epoch above 3" in cluster.run("publish", status=1).stderr
+
+
+def test_a_cluster_follows_etcd_and_outlives_it(etcd, start_cluster):
+    cluster = start_cluster(storage_nodes=2, cache_nodes=1, cache_size="32MiB")
+    cluster.run("mb", BUCKET)
+    assert "has no key 'etcd'" in cluster.run("publish", status=1).stderr
+    # Nothing listens at the first endpoint.
+    cluster.config["etcd"] = f"{free_address()},{etcd.address}"
+    pointer = cluster.dir / "pointer.yaml"
+    pointer.write_text(f"etcd: {etcd.address}\n")
+    wait_for(lambda: "sacache publish" in run("ls", "--cluster", pointer, status=1).stderr, "etcd")
+    publish(cluster)
+    assert b"already published" in cluster.run("publish").stdout
+
+    for name in ["cache-0", "storage-0", "storage-1"]:
+        cluster.kill(name, signal.SIGTERM)
+        cluster.start(name)
+    wait_for(lambda: len(registered(cluster)) == 3, "the nodes to register")
+
+    with agent(cluster, "--cluster", pointer) as endpoint, Load([S3(endpoint)], keys=100) as load:
+        add(cluster, "storage-2")
+        add(cluster, "cache-1", layer="b")
+        drain(cluster, "storage-0")
+        publish(cluster)
+        cluster.start("cache-1")
+        cluster.start("storage-2")
+        assert settle(cluster)["storage-0"] == 0
+        wait_for(lambda: cluster.stats()["cache-1"]["requests"], "the agent to follow")
+        expect_refusals(cluster)
+
+        etcd.kill()
+        wait_for(lambda: "cache-0 warning: serving from the map of epoch 3" in cluster.log(), "log")
+        assert "etcd at" in run("ls", "--cluster", pointer, status=1).stderr
+        assert "using the map in" in cluster.run("ls").stderr
+        load.go_on()
+
+    # It comes back with nothing, so the nodes' leases are gone too.
+    shutil.rmtree(etcd.directory)
+    etcd.start()
+    remove(cluster, "storage-0")
+    publish(cluster)
+    await_epoch(cluster)
+    wait_for(lambda: len(registered(cluster)) == 4, "the nodes to register again")
+    cluster.kill("cache-1", signal.SIGTERM)
+    assert registered(cluster) == {"cache-0", "storage-1", "storage-2"}
+    cluster.kill("cache-0")
+    wait_for(lambda: "cache-0" not in registered(cluster), "the lease to run out")

@@ -12,7 +12,7 @@ build=(
     node-llhttp
 )
 test=(
-    git clang-format clang-tidy shellcheck flake8
+    git clang-format clang-tidy shellcheck flake8 zstd
     python3-pytest python3-pytest-xdist python3-yaml
     openssl
     python3-grpcio python3-grpc-tools python3-protobuf
@@ -22,6 +22,7 @@ test=(
 # Node from another source brings its own npm, which conflicts with Debian's.
 command -v npm >/dev/null || test+=(nodejs npm)
 bench=(
+    python3-matplotlib
     python3-yaml python3-boto3 varnish nginx-light wrk iperf3
 )
 

@@ -11,6 +11,7 @@ struct layout {
     } kind;
     char separator; /* ' ' stands for any run of blanks. */
     size_t fields, id, size;
+    size_t least;     /* Fields that a row must have: empty ones at its end may be left off. */
     size_t operation; /* SIZE_MAX if there is no such column. */
 };
 

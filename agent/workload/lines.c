@@ -31,6 +31,10 @@ static enum encoding sniff(const uint8_t *bytes, size_t size)
     }
     if (zeros[0] + zeros[1] == 0)
         return ENCODING_BYTES;
+    bool marked = size >= 2 && MIN(bytes[0], bytes[1]) == 0xfe && MAX(bytes[0], bytes[1]) == 0xff;
+    /* Text with a stray NUL is still text, and is refused with its line. */
+    if (!marked && controls == 0 && (zeros[0] + zeros[1]) * 16 < MIN(size, SNIFF_BYTES))
+        return ENCODING_BYTES;
     /* A binary record has zeros at both parities. */
     if (zeros[0] * 8 < zeros[1] && controls * 8 < zeros[1])
         return ENCODING_UTF16_LE;
@@ -47,7 +51,7 @@ static bool refill(struct lines *lines, bool first, struct error *error)
     if (!source_read(lines->source, chunk, &size, error))
         return false;
     lines->ended = size < sizeof chunk;
-    if (first)
+    if (first && lines->encoding != ENCODING_BINARY)
         lines->encoding = sniff(chunk, size);
     uint8_t *out = lines->buffer + lines->end;
     if (lines->encoding == ENCODING_UTF16_LE || lines->encoding == ENCODING_UTF16_BE)

@@ -21,7 +21,8 @@ struct lines {
     uint8_t buffer[2 * LINE_MAX_BYTES + 1];
 };
 
-/* Takes the source, even on failure, and finds the encoding. Close lines->source afterwards. */
+/* Takes the source, even on failure, and finds the encoding. Close lines->source afterwards. An
+ * `encoding` that is already ENCODING_BINARY is kept. */
 bool lines_open(struct lines *lines, struct source *source, struct error *error);
 
 /* The next line, which the caller may change; or NULL in `*line` at the end. */

@@ -53,6 +53,10 @@ static bool find_layout(struct trace *trace, const char *line, bool *is_row, str
     enum layout_match match = layout_detect(line, trace->options, &trace->layout);
     trace->has_layout = match == MATCH_HEADER || match == MATCH_ROW;
     *is_row = match == MATCH_ROW;
+    const char *operation = trace->options->operation_column;
+    if (trace->has_layout && operation != NULL && strcmp(operation, "none") != 0 &&
+        trace->layout.operation == SIZE_MAX)
+        return FAIL(error, INVALID, "there is no column '%s'", PRINTABLE(span_text(operation)));
     if (match == MATCH_HEADER)
         trace->header = xstrdup(line);
     /* A line of several names may be a header that we do not know, and no title. Guessing the
@@ -60,7 +64,8 @@ static bool find_layout(struct trace *trace, const char *line, bool *is_row, str
     if (match == MATCH_TITLE && !layout_skips(line + strcspn(line, ",;\t|")))
         trace->unknown_header = true;
     bool unnamed = *is_row && trace->unknown_header && trace->options->id_column == NULL &&
-                   trace->layout.kind == LAYOUT_COLUMNS && trace->layout.separator != ' ';
+                   trace->options->format == TRACE_AUTO && trace->layout.kind == LAYOUT_COLUMNS &&
+                   trace->layout.separator != ' ';
     if (!unnamed &&
         (trace->has_layout || (match == MATCH_TITLE && trace->lines.number <= TITLE_LINES_MAX)))
         return true;
@@ -103,8 +108,10 @@ static enum workload_result next(struct workload *workload, struct workload_requ
         error_prefix(error, "%s, %s %" PRIu64, PRINTABLE(span_text(trace->name)),
                      binary ? "record" : "line", trace->lines.number);
     if (result == WORKLOAD_END && !trace->has_reads) {
-        error_set(error, PB__CODE__INVALID, "%s has no reads in a layout that we know",
-                  PRINTABLE(span_text(trace->name)));
+        error_set(error, PB__CODE__INVALID, "%s has no reads%s", PRINTABLE(span_text(trace->name)),
+                  trace->has_layout || trace->lines.number <= 1
+                      ? ""
+                      : " in a layout that we know; see --id-column and --size-column");
         return WORKLOAD_FAILED;
     }
     return result;
@@ -125,6 +132,8 @@ struct workload *trace_open(const struct workload_options *options, struct error
     trace->workload = (struct workload){next, close_trace};
     trace->options = options;
     trace->name = strcmp(options->trace, "-") == 0 ? "standard input" : options->trace;
+    if (options->format == TRACE_ORACLE_GENERAL)
+        trace->lines.encoding = ENCODING_BINARY;
     struct source *source = source_open(options->trace, error);
     if (source != NULL && lines_open(&trace->lines, source, error))
         return &trace->workload;

@@ -3,12 +3,25 @@
 
 #include "common/options/cli.h"
 
+#define TRACE_FORMATS "auto|plain|oracle-general|ibm-cos|twitter|csv"
+
+enum trace_format {
+    TRACE_AUTO,
+    TRACE_PLAIN,
+    TRACE_ORACLE_GENERAL,
+    TRACE_IBM_COS,
+    TRACE_TWITTER,
+    TRACE_CSV,
+};
+
 struct workload_options {
     const char *trace;
-    const char *id_column, *size_column;
+    enum trace_format format;
+    const char *id_column, *size_column, *operation_column;
     double zipf;
     uint64_t objects, requests, seed;
     const char *sizes;
+    double scale_sizes;
 };
 
 #define WORKLOAD_OPTIONS_INIT \

@@ -9,7 +9,7 @@
 struct zipf {
     struct workload workload;
     struct rng rng;
-    uint64_t left, salt, fixed_size;
+    uint64_t salt, fixed_size;
     double exponent, objects, low, high;
     uint64_t (*draw_size)(struct rng *rng);
 };
@@ -63,9 +63,6 @@ static enum workload_result next(struct workload *workload, struct workload_requ
 {
     struct zipf *zipf = CONTAINER_OF(workload, struct zipf, workload);
     (void)error;
-    if (zipf->left == 0)
-        return WORKLOAD_END;
-    zipf->left--;
     request->id = mix64(draw_rank(zipf) + zipf->salt);
     request->size =
         zipf->draw_size ? zipf->draw_size(&(struct rng){request->id}) : zipf->fixed_size;
@@ -81,7 +78,6 @@ struct workload *zipf_open(const struct workload_options *options, struct error 
 {
     struct zipf zipf = {.workload = {next, close_zipf},
                         .rng = {options->seed},
-                        .left = options->requests,
                         .salt = mix64(~options->seed),
                         .exponent = options->zipf,
                         .objects = (double)options->objects};

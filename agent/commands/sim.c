@@ -10,15 +10,20 @@
 #include "common/base/arena.h"
 
 #define LIST_MAX 64
+#define CACHES_MAX 32768
+#define CACHE_SIZE_MAX (1ULL << 55)
 #define RUN_LENGTH 65536
 
 struct sim {
     const char *sizes_text, *policies_text, *plot;
-    uint64_t look_ahead;
+    const char *cluster_path; /* Every command takes the flag. */
+    uint64_t look_ahead, cache_nodes, storage_nodes;
+    enum routing_mode routing;
     bool json;
     struct model_config config;
 
     struct arena arena;
+    struct topology topology;
     size_t size_count, model_count;
     uint64_t sizes[LIST_MAX];
     struct model *models[2 * LIST_MAX * LIST_MAX];
@@ -38,10 +43,9 @@ static const struct setting flags[] = {
          "What a miss costs", NULL, NULL),
     FLAG("cache-cost", MEDIUM, config.policy.cost.cache, "SEEK,RATE", COST_DEFAULT_CACHE,
          "What a hit costs", NULL, NULL),
-    FLAG("cache-nodes", COUNT, config.cache_nodes, "N", "1", "Cache nodes, in two layers", "1",
-         "1024"),
-    FLAG("storage-nodes", COUNT, config.storage_nodes, "N", "1", "Storage nodes", "1", "1024"),
-    FLAG("routing", CHOICE, config.routing, ROUTING_MODES, "adaptive",
+    FLAG("cache-nodes", COUNT, cache_nodes, "N", "1", "Cache nodes, in two layers", "1", "1024"),
+    FLAG("storage-nodes", COUNT, storage_nodes, "N", "1", "Storage nodes", "1", "1024"),
+    FLAG("routing", CHOICE, routing, ROUTING_MODES, "adaptive",
          "How many cache nodes may serve an object", NULL, NULL),
     FLAG("warmup", COUNT, config.warmup, "N", "0", "Leave the first N requests out of the results",
          NULL, NULL),
@@ -77,8 +81,6 @@ static void check_options(struct sim *sim)
     struct error error;
     if (sim->sizes_text == NULL)
         cli_usage_error(cli, "--cache-size is required");
-    if (sim->look_ahead > 0 && sim->config.cache_nodes > 1)
-        cli_usage_error(cli, "--look-ahead needs a single cache node");
     if (!cost_is_sound(&sim->config.policy.cost))
         cli_usage_error(cli, "--storage-cost must be slower than --cache-cost");
     sim->size_count = split_list(sim, "--cache-size", sim->sizes_text, items);
@@ -87,6 +89,8 @@ static void check_options(struct sim *sim)
             cli_usage_error(cli, "--cache-size: %s", error.message);
         if (sim->sizes[i] == 0)
             cli_usage_error(cli, "--cache-size: a cache cannot be empty");
+        if (sim->sizes[i] > CACHE_SIZE_MAX)
+            cli_usage_error(cli, "--cache-size: the limit is %s", SIZE_TEXT(CACHE_SIZE_MAX));
     }
     qsort(sim->sizes, sim->size_count, sizeof *sim->sizes, compare_sizes);
 }
@@ -95,6 +99,9 @@ static void add_models(struct sim *sim)
 {
     char *policies[LIST_MAX];
     size_t count = split_list(sim, "--policy", sim->policies_text, policies);
+    if (count * sim->size_count * sim->cache_nodes > CACHES_MAX)
+        cli_usage_error(&sim_command.cli,
+                        "policies times sizes times cache nodes may be at most %d", CACHES_MAX);
     for (size_t i = 0; i < count * (sim->look_ahead > 0 ? 2 : 1); i++) {
         struct model_config config = sim->config;
         struct error error;
@@ -129,7 +136,7 @@ static void print_json(const struct model_result *results, size_t count)
 static void print_table(const struct sim *sim, const struct model_result *results)
 {
     int width = (int)strlen("POLICY");
-    bool cluster = sim->config.cache_nodes > 1;
+    bool cluster = sim->cache_nodes > 1;
     for (size_t i = 0; i < sim->model_count; i++)
         width = MAX(width, (int)strlen(results[i].policy));
     printf("%10s  %-*s %10s %9s %14s %10s %12s%s\n", "CACHE SIZE", width, "POLICY", "REQUESTS",
@@ -178,10 +185,15 @@ static int run(int argc, char **argv)
     char *policies = policy_help();
     cli.details = (char *)arena_copy(&sim.arena, span_text(policies)).data;
     free(policies);
-    cli_parse(&cli, (struct cli_group[]){{workload_flags, &options}, {flags, &sim}, {0}}, argc,
-              argv);
+    cli_parse(
+        &cli,
+        (struct cli_group[]){
+            {workload_flags, &options}, {flags, &sim}, {cluster_flag, &sim.cluster_path}, {0}},
+        argc, argv);
     sim.config.policy.seed = options.seed;
     check_options(&sim);
+    topology_init(&sim.topology, sim.cache_nodes, sim.storage_nodes, sim.routing);
+    sim.config.topology = &sim.topology;
     add_models(&sim);
 
     struct error error;
@@ -189,7 +201,7 @@ static int run(int argc, char **argv)
     struct workload *workload = workload_open(&cli, &options, &error);
     bool done = workload != NULL && (sim.plot == NULL || output_open(&plot, sim.plot, &error));
     if (done) {
-        done = sim_run(workload, sim.models, sim.model_count,
+        done = sim_run(workload, &sim.topology, sim.models, sim.model_count,
                        sim.look_ahead > 0 ? sim.look_ahead : RUN_LENGTH, &error) &&
                report(&sim, &plot, &error);
         done = (sim.plot == NULL || output_close(&plot, done, &error)) && done;
@@ -198,6 +210,7 @@ static int run(int argc, char **argv)
         workload->close(workload);
     for (size_t i = 0; i < sim.model_count; i++)
         model_free(sim.models[i]);
+    topology_free(&sim.topology);
     arena_free(&sim.arena);
     return done ? EXIT_SUCCESS : cli_failure(&cli, &error);
 }

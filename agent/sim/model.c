@@ -3,48 +3,29 @@
 #include <assert.h>
 #include <stdio.h>
 
-#include "common/base/alloc.h"
-#include "common/base/random.h"
-#include "common/metrics/load.h"
-
-/* Routing needs a clock. Each cache node gets 10,000 requests a second. */
-#define NODE_INTERVAL (100 * MICROSECOND)
-
 struct cache_model {
     struct policy *policy;
-    struct load load;
     double requests, seconds;
 };
 
 struct model {
     struct model_config config;
-    struct router *router;
+    size_t cache_nodes, storage_nodes;
     struct cache_model *caches;
     double *storage_seconds;
-    uint64_t seen, requests, hits;
+    uint64_t requests, hits;
     double bytes, hit_bytes, cost, hit_cost;
 };
-
-static struct router *new_router(const struct model_config *config)
-{
-    struct router_node *nodes = xcalloc(config->cache_nodes, sizeof *nodes);
-    for (size_t i = 0; i < config->cache_nodes; i++)
-        nodes[i] = (struct router_node){xasprintf("cache-%zu", i), (int)(i % 2)};
-    struct router *router = router_new(config->routing, nodes, config->cache_nodes);
-    for (size_t i = 0; i < config->cache_nodes; i++)
-        free((char *)nodes[i].name);
-    free(nodes);
-    return router;
-}
 
 struct model *model_new(const struct model_config *config)
 {
     struct model *model = xcalloc(1, sizeof *model);
     model->config = *config;
-    model->router = new_router(config);
-    model->storage_seconds = xcalloc(config->storage_nodes, sizeof *model->storage_seconds);
-    model->caches = xcalloc(config->cache_nodes, sizeof *model->caches);
-    for (size_t i = 0; i < config->cache_nodes; i++) {
+    model->cache_nodes = config->topology->cluster->cache_count;
+    model->storage_nodes = config->topology->cluster->storage_count;
+    model->storage_seconds = xcalloc(model->storage_nodes, sizeof *model->storage_seconds);
+    model->caches = xcalloc(model->cache_nodes, sizeof *model->caches);
+    for (size_t i = 0; i < model->cache_nodes; i++) {
         struct policy_config policy = config->policy;
         struct error error;
         policy.seed += i;
@@ -61,9 +42,8 @@ struct model *model_new(const struct model_config *config)
 
 void model_free(struct model *model)
 {
-    for (size_t i = 0; i < model->config.cache_nodes; i++)
+    for (size_t i = 0; i < model->cache_nodes; i++)
         policy_free(model->caches[i].policy);
-    router_free(model->router);
     free(model->caches);
     free(model->storage_seconds);
     free(model);
@@ -84,36 +64,33 @@ static void count(struct model *model, struct cache_model *cache,
         model->hit_cost += saved;
         cache->seconds += medium_seconds(&costs->cache, size);
     } else {
-        model->storage_seconds[mix64(~request->id) % model->config.storage_nodes] +=
+        model->storage_seconds[topology_owner(model->config.topology, request->id)] +=
             medium_seconds(&costs->storage, size);
     }
 }
 
-static void serve(struct model *model, const struct policy_request *request)
+static void serve(struct model *model, size_t node, const struct model_run *run)
 {
-    struct cache_model *cache = model->caches;
-    if (model->config.cache_nodes > 1) {
-        uint64_t now = model->seen * NODE_INTERVAL / model->config.cache_nodes;
-        size_t node = router_pick(model->router, request->id, now);
-        cache += node;
-        load_add(&cache->load, 1, (double)request->read_length, now);
-        router_report(model->router, node, cache->load.rate, now);
+    struct cache_model *cache = &model->caches[node];
+    size_t first = run->starts[node], end = run->starts[node + 1];
+    if (model->config.looks_ahead && first < end)
+        policy_foresee(cache->policy, run->requests + first, end - first);
+    for (size_t i = first; i < end; i++) {
+        const struct policy_request *request = &run->requests[i];
+        bool hit = policy_peek(cache->policy, request->id) != NULL;
+        if (hit)
+            policy_hit(cache->policy, request);
+        else
+            policy_miss(cache->policy, request, model);
+        if (run->positions[i] >= model->config.warmup)
+            count(model, cache, request, hit);
     }
-    bool hit = policy_peek(cache->policy, request->id) != NULL;
-    if (hit)
-        policy_hit(cache->policy, request);
-    else
-        policy_miss(cache->policy, request, model);
-    if (model->seen++ >= model->config.warmup)
-        count(model, cache, request, hit);
 }
 
-void model_run(struct model *model, const struct policy_request *requests, size_t count)
+void model_run(struct model *model, const struct model_run *run)
 {
-    if (model->config.looks_ahead)
-        policy_foresee(model->caches[0].policy, requests, count);
-    for (size_t i = 0; i < count; i++)
-        serve(model, &requests[i]);
+    for (size_t node = 0; node < model->cache_nodes; node++)
+        serve(model, node, run);
 }
 
 static double ratio(double part, double whole)
@@ -125,13 +102,13 @@ struct model_result model_result(const struct model *model)
 {
     const struct model_config *config = &model->config;
     double busiest = 0, most_requests = 0;
-    for (size_t i = 0; i < config->storage_nodes; i++)
+    for (size_t i = 0; i < model->storage_nodes; i++)
         busiest = MAX(busiest, model->storage_seconds[i]);
-    for (size_t i = 0; i < config->cache_nodes; i++) {
+    for (size_t i = 0; i < model->cache_nodes; i++) {
         busiest = MAX(busiest, model->caches[i].seconds);
         most_requests = MAX(most_requests, model->caches[i].requests);
     }
-    bool is_cluster = config->cache_nodes > 1 || config->storage_nodes > 1;
+    bool is_cluster = model->cache_nodes > 1 || model->storage_nodes > 1;
     double seconds = is_cluster ? busiest : model->caches[0].seconds + model->storage_seconds[0];
     struct policy_search search;
     bool tuned = policy_search(model->caches[0].policy, &search);
@@ -142,7 +119,7 @@ struct model_result model_result(const struct model *model)
         .byte_hit_ratio = ratio(model->hit_bytes, model->bytes),
         .time_saved = ratio(model->hit_cost, model->cost),
         .bandwidth = ratio(model->bytes, seconds),
-        .imbalance = ratio(most_requests * (double)config->cache_nodes, (double)model->requests),
+        .imbalance = ratio(most_requests * (double)model->cache_nodes, (double)model->requests),
         .searches = tuned ? search.count : 0,
         .search_seconds = tuned ? search.seconds : 0,
     };

@@ -2,15 +2,21 @@
  * whole objects, and counts only their payload. */
 #pragma once
 
-#include "agent/routing/router.h"
-#include "common/policy/policy.h"
+#include "agent/sim/topology.h"
 
 struct model_config {
-    struct policy_config policy; /* For each cache node. */
-    uint64_t cache_nodes, storage_nodes;
-    enum routing_mode routing;
-    bool looks_ahead; /* Each run of requests is tuned on before it is served. */
-    uint64_t warmup;  /* Requests that count for nothing. */
+    struct policy_config policy;     /* For each cache node. */
+    const struct topology *topology; /* Borrowed. */
+    bool looks_ahead;                /* Each run of requests is tuned on before it is served. */
+    uint64_t warmup;                 /* Requests that count for nothing. */
+};
+
+/* Consecutive requests of the workload, grouped by cache node and otherwise in order. */
+struct model_run {
+    size_t length;
+    struct policy_request *requests;
+    uint64_t *positions; /* Of each request in the workload. */
+    size_t *starts;      /* Where each node's requests begin, and then `length`. */
 };
 
 struct model_result {
@@ -27,5 +33,5 @@ struct model_result {
 struct model *model_new(const struct model_config *config);
 void model_free(struct model *model);
 
-void model_run(struct model *model, const struct policy_request *requests, size_t count);
+void model_run(struct model *model, const struct model_run *run);
 struct model_result model_result(const struct model *model);

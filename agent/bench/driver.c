@@ -54,6 +54,12 @@ static void on_read_end(void *context, const struct error *error)
         tally->bytes += slot->offset;
         tally->hit_bytes += hit ? slot->offset : 0;
     }
+    /* The cluster may drop the blocks of a version once a newer one is committed. */
+    if (error != NULL && error->code == PB__CODE__NO_SUCH_BLOCK &&
+        slot->object->issued > slot->generation) {
+        tally->overwritten++;
+        error = NULL;
+    }
     struct read *read = slot->read;
     finish(slot, error);
     read_close(read);
@@ -124,8 +130,9 @@ static void on_written(void *context, const Pb__StoreReply *reply, const struct 
         slot->object->acknowledged = slot->generation;
         slot->driver->tally.writes++;
         slot->driver->tally.written_bytes += slot->object->size;
+        /* A failed write may yet be applied, over a later one, so its object gets no more. */
+        slot->object->being_written = false;
     }
-    slot->object->being_written = false;
     struct write *write = slot->write;
     finish(slot, error);
     write_close(write);

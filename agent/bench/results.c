@@ -30,15 +30,16 @@ static void print_json(const struct tally *tally, double seconds, const struct n
                              after->nodes[i].role, "up", after->nodes[i].stats != NULL, "requests",
                              (json_int_t)growth(before, after, i, "requests"), "bytes",
                              (json_int_t)growth(before, after, i, "bytes")));
-    json_t *report = json_pack(
-        "{sI sI sI sf sf sf sf sf s{sf sf sf} so}", "requests", (json_int_t)tally->requests,
-        "writes", (json_int_t)tally->writes, "errors", (json_int_t)tally->errors, "seconds",
-        seconds, "requests_per_second", ratio((double)tally->requests, seconds), "bytes_per_second",
-        ratio((double)(tally->bytes + tally->written_bytes), seconds), "hit_ratio",
-        ratio((double)tally->hits, (double)tally->reads), "byte_hit_ratio",
-        ratio((double)tally->hit_bytes, (double)tally->bytes), "latency_us", "p50",
-        tally_percentile(tally, 0.5), "p99", tally_percentile(tally, 0.99), "p999",
-        tally_percentile(tally, 0.999), "nodes", nodes);
+    json_t *report =
+        json_pack("{sI sI sI sI sf sf sf sf sf s{sf sf sf} so}", "requests",
+                  (json_int_t)tally->requests, "writes", (json_int_t)tally->writes, "overwritten",
+                  (json_int_t)tally->overwritten, "errors", (json_int_t)tally->errors, "seconds",
+                  seconds, "requests_per_second", ratio((double)tally->requests, seconds),
+                  "bytes_per_second", ratio((double)(tally->bytes + tally->written_bytes), seconds),
+                  "hit_ratio", ratio((double)tally->hits, (double)tally->reads), "byte_hit_ratio",
+                  ratio((double)tally->hit_bytes, (double)tally->bytes), "latency_us", "p50",
+                  tally_percentile(tally, 0.5), "p99", tally_percentile(tally, 0.99), "p999",
+                  tally_percentile(tally, 0.999), "nodes", nodes);
     json_dumpf(report, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(10));
     putchar('\n');
     json_decref(report);
@@ -83,6 +84,9 @@ void results_print(const struct tally *tally, const struct node_list *before,
     printf("Requests    %" PRIu64 " in %s, with %" PRIu64 " writes and %" PRIu64 " errors\n",
            tally->requests, DURATION_TEXT(tally->ended - tally->began), tally->writes,
            tally->errors);
+    if (tally->overwritten > 0)
+        printf("            %" PRIu64 " reads ended early, as their object was overwritten\n",
+               tally->overwritten);
     printf("Bandwidth   %s/s\n",
            SIZE_TEXT(ratio((double)(tally->bytes + tally->written_bytes), seconds)));
     printf("Rate        %.0f requests/s\n", ratio((double)tally->requests, seconds));

@@ -20,6 +20,7 @@ void tally_add(struct tally *total, const struct tally *part)
     total->writes += part->writes;
     total->reads += part->reads;
     total->hits += part->hits;
+    total->overwritten += part->overwritten;
     total->bytes += part->bytes;
     total->hit_bytes += part->hit_bytes;
     total->written_bytes += part->written_bytes;

@@ -9,6 +9,7 @@
 struct tally {
     uint64_t requests, errors, writes;
     uint64_t reads, hits; /* Those that succeeded. */
+    uint64_t overwritten; /* Reads that ended early because their version was replaced. */
     uint64_t bytes, hit_bytes, written_bytes;
     uint64_t began, ended;
     struct error first_error;

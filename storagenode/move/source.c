@@ -281,25 +281,25 @@ static bool purge(struct source *source, struct error *error)
 static bool choose_batch(struct source *source)
 {
     const struct cluster *map = source->map;
-    for (size_t tried = 0; tried < map->storage_count; tried++) {
-        size_t index = source->turn++ % map->storage_count, count = 0;
-        const struct storage_node_config *target = &map->storages[index];
-        if (strcmp(target->name, source->chore.node->identity.name) == 0)
-            continue;
-        source->transfer = (struct transfer){0};
+    struct slot_set leaving = source->chore.ownership.owned;
+    struct slot_set share = cluster_share(map, source->chore.node->identity.name);
+    slot_set_subtract(&leaving, &share);
+    if (slot_set_count(&leaving) == 0)
+        return false;
+    source->transfer = (struct transfer){0};
+    size_t index = 0;
+    for (size_t count = 0; count == 0;) {
+        index = source->turn++ % map->storage_count;
         for (uint32_t slot = 0; slot < SLOT_COUNT && count < BATCH_SLOTS; slot++) {
-            if (map->slot_owner[slot] == index &&
-                slot_set_has(&source->chore.ownership.owned, slot)) {
+            if (map->slot_owner[slot] == index && slot_set_has(&leaving, slot)) {
                 slot_set_add(&source->transfer.slots, slot);
                 count++;
             }
         }
-        snprintf(source->transfer.peer, TRANSFER_TEXT_MAX, "%s", target->name);
-        snprintf(source->transfer.address, TRANSFER_TEXT_MAX, "%s", target->address);
-        if (count > 0)
-            return true;
     }
-    return false;
+    snprintf(source->transfer.peer, TRANSFER_TEXT_MAX, "%s", map->storages[index].name);
+    snprintf(source->transfer.address, TRANSFER_TEXT_MAX, "%s", map->storages[index].address);
+    return true;
 }
 
 /* Does the next thing. Sets *idle if there was none. */

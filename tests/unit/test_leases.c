@@ -198,6 +198,28 @@ TEST(a_lapse_of_any_kind_ends_the_term)
     }
 }
 
+TEST(a_recall_waits_for_whoever_holds_anything_and_stops_new_holds)
+{
+    struct slot_set slots = {0};
+    slot_set_add(&slots, slot_of(KEY));
+    coherence_recall(coherence, &slots, START);
+    assert_int_equal(a.last.kind, KIND(INVALIDATE_ALL));
+    assert_int_equal(b.messages, 0);
+    assert_false(coherence_hold(coherence, b.holder, KEY, START));
+    assert_true(coherence_hold(coherence, b.holder, OTHER_KEY, START));
+    assert_false(coherence_recalled(coherence));
+    say(&a, KIND(ACKNOWLEDGE), START);
+    assert_true(coherence_recalled(coherence));
+    coherence_end_recall(coherence);
+    assert_true(coherence_hold(coherence, b.holder, KEY, START));
+
+    coherence_recall(coherence, &slots, START);
+    coherence_tick(coherence, START + LEASE - 1);
+    assert_false(coherence_recalled(coherence));
+    coherence_tick(coherence, START + LEASE);
+    assert_true(coherence_recalled(coherence));
+}
+
 #define WITH_HOLDERS(test) cmocka_unit_test_setup_teardown(test, set_up, tear_down)
 
 int main(void)
@@ -206,6 +228,7 @@ int main(void)
         WITH_HOLDERS(a_write_waits_for_the_holders_of_its_key_alone),
         WITH_HOLDERS(no_head_is_held_until_the_last_write_of_its_key_has_ended),
         WITH_HOLDERS(a_silent_holder_is_waited_out_and_gets_no_renewal_until_it_answers),
+        WITH_HOLDERS(a_recall_waits_for_whoever_holds_anything_and_stops_new_holds),
         WITH_HOLDERS(a_holder_whose_stream_broke_is_waited_out),
         WITH_HOLDERS(a_holder_that_gave_its_lease_back_is_not_waited_for),
         cmocka_unit_test_teardown(a_restarted_node_waits_out_its_earlier_leases, tear_down),

@@ -146,7 +146,8 @@ def test_an_edit_that_would_strand_data_is_refused(pair):
 
     def refused(name, reason):
         os.kill(pair.pid(name), signal.SIGHUP)
-        wait_for(lambda: f"{name} error: keeping the map of epoch 1: {reason}" in pair.log(), reason)
+        line = f"{name} error: keeping the map of epoch 1: {reason}"
+        wait_for(lambda: line in pair.log(), reason)
 
     pair.file.write_text(good + "lease: soon\n")
     refused("cache-0", f"{pair.file}:")

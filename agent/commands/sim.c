@@ -83,8 +83,8 @@ static void check_options(struct sim *sim)
         cli_usage_error(cli, "--cache-size is required");
     if (!cost_is_sound(&sim->config.policy.cost))
         cli_usage_error(cli, "--storage-cost must be slower than --cache-cost");
-    sim->size_count = split_list(sim, "--cache-size", sim->sizes_text, items);
-    for (size_t i = 0; i < sim->size_count; i++) {
+    size_t count = sim->size_count = split_list(sim, "--cache-size", sim->sizes_text, items);
+    for (size_t i = 0; i < count; i++) {
         if (!parse_size(items[i], &sim->sizes[i], &error))
             cli_usage_error(cli, "--cache-size: %s", error.message);
         if (sim->sizes[i] == 0)

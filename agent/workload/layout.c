@@ -221,9 +221,10 @@ enum layout_match layout_detect(const char *line, const struct workload_options 
 
 static bool read_number(const struct row *row, size_t column, uint64_t *value, struct error *error)
 {
-    return parse_bytes(row->fields[column], value) ||
+    const char *text = column < row->count ? row->fields[column] : "";
+    return parse_bytes(text, value) ||
            FAIL(error, INVALID, "column %zu is '%s', not a number of bytes in plain digits",
-                column + 1, PRINTABLE(span_text(row->fields[column])));
+                column + 1, PRINTABLE(span_text(text)));
 }
 
 /* A range counts as an object of its own. */

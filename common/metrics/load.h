@@ -8,7 +8,7 @@
 
 /* Moving this many bytes costs a node about as much as handling one request. */
 #define LOAD_BYTES_PER_REQUEST 32768.0
-#define LOAD_TIME_CONSTANT (SECOND / 2)
+#define LOAD_TIME_CONSTANT (500 * MILLISECOND)
 
 struct load {
     double rate;

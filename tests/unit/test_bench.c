@@ -7,7 +7,7 @@
 TEST(a_wrong_object_version_offset_or_bit_shows)
 {
     pattern_init();
-    uint8_t bytes[64];
+    uint8_t bytes[64] = {0};
     uint64_t offset = BLOCK_SIZE - 10;
     uint8_t *rest = span_put(bytes, pattern_at(5, 1, offset, sizeof bytes));
     span_put(rest, pattern_at(5, 1, BLOCK_SIZE, sizeof bytes - 10));

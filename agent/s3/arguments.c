@@ -44,25 +44,39 @@ bool s3_upload_id(struct s3_call *call, struct span *id)
            S3_FAIL(call, NoSuchUpload, "There is no upload '%s'.", PRINTABLE(digits));
 }
 
+/* Returns NULL unless the value is one ETag or "*". */
+static char *single_etag(struct s3_call *call, struct span value)
+{
+    struct span etag = etag_unquote(value);
+    bool possible = etag.len > 0 && etag.len <= ETAG_MAX;
+    for (size_t i = 0; possible && i < etag.len; i++)
+        possible = etag.data[i] > ' ' && etag.data[i] <= '~' && !strchr("\",", etag.data[i]);
+    return possible ? (char *)arena_copy(call->arena, etag).data : NULL;
+}
+
 void s3_require_etag(struct s3_call *call, struct span etag, Pb__Condition *condition)
 {
     /* The field is a string, and an empty one is no condition. What cannot be an ETag must still
      * fail to match. */
-    etag = etag_unquote(etag);
-    bool possible = etag.len > 0 && etag.len <= ETAG_MAX;
-    for (size_t i = 0; possible && i < etag.len; i++)
-        possible = etag.data[i] > ' ' && etag.data[i] <= '~';
-    condition->if_match = possible ? (char *)arena_copy(call->arena, etag).data : "\"";
+    char *single = single_etag(call, etag);
+    condition->if_match = single != NULL ? single : "\"";
 }
 
 bool s3_write_condition(struct s3_call *call, Pb__Condition *condition)
 {
     pb__condition__init(condition);
     const struct span *match = s3_header(call, "if-match");
-    const struct span *none_match = s3_header(call, "if-none-match");
-    if (none_match != NULL && !span_is(etag_unquote(*none_match), "*"))
-        return S3_FAIL(call, NotImplemented, "In a write, If-None-Match can only be *.");
-    condition->if_absent = none_match != NULL;
+    for (size_t i = 0; i < call->headers.count; i++) {
+        if (!span_is(call->headers.items[i].name, "if-none-match"))
+            continue;
+        char *etag = single_etag(call, call->headers.items[i].value);
+        if (etag == NULL || condition->if_absent)
+            return S3_FAIL(call, NotImplemented,
+                           "In a write, If-None-Match can only be * or one strong ETag.");
+        condition->if_absent = true;
+        if (strcmp(etag, "*") != 0)
+            condition->absent_etag = etag;
+    }
     if (match != NULL)
         s3_require_etag(call, *match, condition);
     return true;

@@ -109,12 +109,21 @@ bool heads_fail_missing(struct txn *txn, struct span bucket, struct span key)
     return FAIL(txn->error, NO_SUCH_KEY, "no such key: %s/%s", PRINTABLE(bucket), PRINTABLE(key));
 }
 
+static bool is_in_the_way(const struct head_change *change, const Pb__Condition *condition)
+{
+    const char *etag = condition->absent_etag;
+    /* A damaged head might have had that ETag. */
+    return condition->if_absent && change->exists &&
+           (etag[0] == '\0' || change->old.head == NULL ||
+            strcmp(etag, change->old.head->etag) == 0);
+}
+
 bool heads_check_condition(struct txn *txn, const struct head_change *change,
                            const Pb__Condition *condition)
 {
     if (condition == NULL)
         return true;
-    if (condition->if_absent && change->exists)
+    if (is_in_the_way(change, condition))
         return FAIL(txn->error, PRECONDITION_FAILED, "the key already exists");
     if (condition->if_match == NULL || condition->if_match[0] == '\0')
         return true;

@@ -117,6 +117,18 @@ def test_writes_that_depend_on_an_etag(s3, bucket):
     assert s3.keys(bucket) == []
 
 
+def test_a_write_unless_the_object_has_an_etag(s3, bucket):
+    def write(body, etag):
+        return s3.request("PUT", f"/{bucket}/k", body, {"If-None-Match": etag}).status
+    old = f'"{md5(b"old")}"'
+    assert write(b"old", old) == 200
+    assert [write(b"new", etag) for etag in (old, md5(b"old"), f'"x",{old}', "W/" + old)] == [
+        412, 412, 501, 501]
+    assert s3.get(bucket, "k") == b"old"
+    assert write(b"new", '"x"') == 200
+    assert s3.get(bucket, "k") == b"new"
+
+
 def test_deletes(s3, bucket):
     for key in ("a", " b ", "c"):
         s3.put(bucket, key)

@@ -10,6 +10,7 @@ struct listing {
     struct span after_upload;
     uint64_t limit;
     bool escaped, with_owner;
+    bool plain_prefix; /* Echoed without URL encoding. */
 };
 
 struct dialect {
@@ -45,7 +46,10 @@ static void respond(void *context, const Pb__StoreReply *reply, const struct err
 
     struct text *out = s3_xml(call, dialect->root);
     xml_text(out, dialect->bucket, call->bucket);
-    add_name(listing, out, "Prefix", listing->prefix);
+    if (listing->plain_prefix)
+        xml_text(out, "Prefix", listing->prefix);
+    else
+        add_name(listing, out, "Prefix", listing->prefix);
     dialect->add_markers(call, out, truncated ? reply->entries[count - 1] : NULL, count);
     xml_number(out, dialect->limit_element, listing->limit);
     if (listing->delimiter.len > 0)
@@ -134,12 +138,31 @@ static void add_v1_markers(struct s3_call *call, struct text *out, const Pb__Ent
         add_name(listing, out, "NextMarker", last->name);
 }
 
+/* Whether XML can carry the name, and URL decoding would leave it as it is. */
+static bool needs_no_encoding(struct span name)
+{
+    while (name.len > 0) {
+        uint8_t c = name.data[0];
+        size_t length = utf8_length(name);
+        if (length == 0 || c == '%' || c == '+' ||
+            (c < ' ' && c != '\t' && c != '\n' && c != '\r') ||
+            span_starts_with(name, LITERAL("\xef\xbf"))) /* Among these are U+FFFE and U+FFFF. */
+            return false;
+        name = span_of(name.data + length, name.len - length);
+    }
+    return true;
+}
+
 void s3_list_objects(struct s3_call *call)
 {
     static const struct dialect dialect = {
         "ListBucketResult", "Name", "Contents", "max-keys", "MaxKeys", add_v1_markers, add_object};
-    if (begin(call, &dialect, "marker") != NULL)
-        send_request(call, PB__STORE_REQUEST__OP_LIST_OBJECTS);
+    struct listing *listing = begin(call, &dialect, "marker");
+    if (listing == NULL)
+        return;
+    /* botocore asks for URL encoding, but never decodes this listing's Prefix. Others do. */
+    listing->plain_prefix = needs_no_encoding(listing->prefix);
+    send_request(call, PB__STORE_REQUEST__OP_LIST_OBJECTS);
 }
 
 /* A token is the last name of the page before, in hexadecimal. */

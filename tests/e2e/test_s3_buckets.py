@@ -44,14 +44,22 @@ def test_pages_of_any_size_add_up(s3, bucket, operation):
     assert names(MaxKeys=0) == []
 
 
+def test_boto3_gets_its_prefix_back(s3, bucket):
+    for listing in (s3.boto.list_objects, s3.boto.list_objects_v2):
+        for prefix in ("\n", "a b/", "é<&"):
+            assert listing(Bucket=bucket, Prefix=prefix)["Prefix"] == prefix
+    for prefix, echo in (("\x01", "%01"), ("\uffff", "%EF%BF%BF"), ("5%", "5%25")):
+        assert s3.boto.list_objects(Bucket=bucket, Prefix=prefix)["Prefix"] == echo
+
+
 def test_url_encoding_and_bad_arguments(s3, bucket):
     s3.put(bucket, "a b+c")
     s3.put(bucket, "a b+/d")
     for version in ("", "&list-type=2"):
         body = s3.request(
-            "GET", f"/{bucket}?encoding-type=url&delimiter=%2F&prefix=a%20{version}").body
+            "GET", f"/{bucket}?encoding-type=url&delimiter=%2F&prefix=a%20b%2B{version}").body
         for part in (b"<Key>a%20b%2Bc</Key>", b"<Prefix>a%20b%2B/</Prefix>",
-                     b"<Prefix>a%20</Prefix>", b"<EncodingType>url</EncodingType>"):
+                     b"<Prefix>a%20b%2B</Prefix>", b"<EncodingType>url</EncodingType>"):
             assert part in body
     for query in ("max-keys=x", "max-keys=-1", "encoding-type=x", "list-type=3",
                   "list-type=2&continuation-token=zz"):

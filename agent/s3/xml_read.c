@@ -3,8 +3,6 @@
 
 #include "agent/s3/xml.h"
 
-#define NAMESPACE_END '|'
-
 struct reader {
     XML_Parser parser;
     struct arena *arena;
@@ -33,7 +31,7 @@ static void on_start(void *context, const char *name, const char **attributes)
         refuse(reader, "there are more than 100,000 elements");
         return;
     }
-    const char *local = strrchr(name, NAMESPACE_END);
+    const char *local = strrchr(name, ':');
     struct xml_node *node = arena_alloc(reader->arena, sizeof *node);
     *node =
         (struct xml_node){.name = arena_copy(reader->arena, span_text(local ? local + 1 : name))};
@@ -73,8 +71,9 @@ const struct xml_node *xml_parse(struct span document, const char *root, struct 
                                  struct error *error)
 {
     struct xml_node *first = NULL;
-    struct reader reader = {
-        .parser = XML_ParserCreateNS(NULL, NAMESPACE_END), .arena = arena, .tail = &first};
+    /* Namespaces stay unresolved. Expat would copy one's URI into every name that uses it, so a
+     * small document could take gigabytes. */
+    struct reader reader = {.parser = XML_ParserCreate(NULL), .arena = arena, .tail = &first};
     assert(reader.parser != NULL && document.len <= XML_SIZE_MAX);
     XML_SetUserData(reader.parser, &reader);
     XML_SetElementHandler(reader.parser, on_start, on_end);

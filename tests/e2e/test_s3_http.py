@@ -107,8 +107,20 @@ def test_https_and_the_access_log(cluster, bucket, tmp_path):
                                 env={"SACACHE_ACCESS_KEY": "a", "SACACHE_SECRET_KEY": "b"}).stderr
 
 
-def resident(pid):
-    return int(re.search(r"VmRSS:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024
+def resident(pid, field="VmRSS"):
+    return int(re.search(field + r":\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024
+
+
+def test_a_long_xml_namespace_is_not_multiplied(cluster, bucket):
+    uri, attributes = "u" * (MIB // 4), " ".join(f'n:a{i}=""' for i in range(1000))
+    document = (f'<n:Delete xmlns:n="{uri}" {attributes}>'
+                "<n:Object><n:Key>k</n:Key></n:Object></n:Delete>").encode()
+    with agent(cluster) as own:
+        own.put(bucket, "k")
+        before = resident(own.pid, "VmHWM")
+        assert own.request("POST", f"/{bucket}?delete", document).status == 200
+        assert resident(own.pid, "VmHWM") - before < 64 * MIB
+        assert own.keys(bucket) == []
 
 
 @pytest.fixture(scope="module")

@@ -244,7 +244,7 @@ static void on_parts(void *context, const Pb__StoreReply *reply, const struct er
 }
 
 static bool add_part(struct s3_call *call, struct completion *completion,
-                     const struct xml_node *node, MD5_CTX *md5)
+                     const struct xml_node *node)
 {
     const struct span *etag = xml_child(node, "ETag");
     uint64_t number;
@@ -253,20 +253,38 @@ static bool add_part(struct s3_call *call, struct completion *completion,
         return S3_FAIL(call, MalformedXML, "Each Part needs a PartNumber and an ETag.");
     if (number < 1 || number > PARTS_MAX)
         return S3_FAIL(call, InvalidPart, "Part numbers run from 1 to %d.", PARTS_MAX);
-    if (completion->count > 0 && number <= completion->parts[completion->count - 1].message.number)
-        return S3_FAIL(call, InvalidPartOrder, "The parts must be listed in ascending order.");
+    struct span digits = arena_copy(call->arena, etag_unquote(*etag));
+    span_lower(digits);
+    if (completion->count > 0) {
+        const Pb__CompleteUpload__Part *last = &completion->parts[completion->count - 1].message;
+        /* A client that replaced a part may list both attempts. The later one counts. */
+        if (number == last->number && !span_is(digits, last->etag))
+            completion->count--;
+        else if (number <= last->number)
+            return S3_FAIL(call, InvalidPartOrder, "The parts must be listed in ascending order.");
+    }
     struct named_part *part = &completion->parts[completion->count++];
     pb__complete_upload__part__init(&part->message);
     part->node = node;
     part->message.number = (uint32_t)number;
-    struct span digits = arena_copy(call->arena, etag_unquote(*etag));
-    span_lower(digits);
     part->message.etag = (char *)digits.data;
-    /* One that is no MD5 will match no stored part. */
-    uint8_t digest[MD5_DIGEST_LENGTH];
-    if (hex_decode(digits, digest, sizeof digest))
-        MD5_Update(md5, digest, sizeof digest);
     return true;
+}
+
+static void compute_etag(struct completion *completion)
+{
+    uint8_t digest[MD5_DIGEST_LENGTH];
+    MD5_CTX md5;
+    MD5_Init(&md5);
+    for (size_t i = 0; i < completion->count; i++) {
+        /* One that is no MD5 will match no stored part. */
+        if (hex_decode(span_text(completion->parts[i].message.etag), digest, sizeof digest))
+            MD5_Update(&md5, digest, sizeof digest);
+    }
+    MD5_Final(digest, &md5);
+    hex_encode(span_of(digest, sizeof digest), completion->etag);
+    snprintf(completion->etag + 2 * sizeof digest, sizeof completion->etag - 2 * sizeof digest,
+             "-%zu", completion->count);
 }
 
 static void on_document(struct s3_call *call, const struct xml_node *root)
@@ -276,21 +294,15 @@ static void on_document(struct s3_call *call, const struct xml_node *root)
     for (const struct xml_node *node = root->children; node != NULL; node = node->next)
         children++;
     completion->parts = s3_alloc(call, MIN(children, PARTS_MAX) * sizeof *completion->parts);
-    MD5_CTX md5;
-    MD5_Init(&md5);
     for (const struct xml_node *node = root->children; node != NULL; node = node->next) {
-        if (span_is(node->name, "Part") && !add_part(call, completion, node, &md5))
+        if (span_is(node->name, "Part") && !add_part(call, completion, node))
             return;
     }
     if (completion->count == 0) {
         s3_fail(call, S3_MalformedXML, "You must specify at least one part.");
         return;
     }
-    uint8_t digest[MD5_DIGEST_LENGTH];
-    MD5_Final(digest, &md5);
-    hex_encode(span_of(digest, sizeof digest), completion->etag);
-    snprintf(completion->etag + 2 * sizeof digest, sizeof completion->etag - 2 * sizeof digest,
-             "-%zu", completion->count);
+    compute_etag(completion);
     fetch_parts(call, completion);
 }
 

@@ -45,6 +45,16 @@ def test_parts_become_an_object(s3, bucket):
         s3.get(bucket, "k", PartNumber=3)
 
 
+def test_a_replaced_part_may_be_listed_before_its_replacement(s3, bucket):
+    upload = Upload(s3, bucket)
+    old, new = upload.part(1, b"old"), upload.part(1, b"new")
+    for parts, code in (((new, old), "InvalidPart"), ((new, new), "InvalidPartOrder")):
+        with fails(400, code):
+            upload.complete(*parts)
+    assert upload.complete(old, new)["ETag"] == '"%s-1"' % md5(hashlib.md5(b"new").digest())
+    assert s3.get(bucket, "k") == b"new"
+
+
 def test_bad_completions(s3, bucket):
     upload = Upload(s3, bucket)
     one, two = upload.part(1, b"a"), upload.part(2, b"b")

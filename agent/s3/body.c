@@ -83,7 +83,15 @@ static bool prepare_framing(struct s3_call *call, struct s3_body *body)
     struct span mode = identity->payload_hash;
     body->has_length = call->http->has_length;
     body->length = call->http->content_length;
+    const struct span *length = s3_header(call, "x-amz-decoded-content-length");
+    if (length != NULL && !decimal_decode(*length, &body->length))
+        return S3_FAIL(call, InvalidArgument, "x-amz-decoded-content-length must be a number.");
     if (!span_skip(&mode, LITERAL("STREAMING-"))) {
+        /* Otherwise the framing would be stored as content. */
+        if (body->has_length && body->length != call->http->content_length)
+            return S3_FAIL(call, InvalidRequest,
+                           "A body in aws-chunked needs a STREAMING- x-amz-content-sha256.");
+        body->has_length |= length != NULL;
         body->hashed = !span_is(mode, SIGV4_UNSIGNED);
         SHA256_Init(&body->hash);
         if (body->hashed && !hex_decode(mode, body->signed_hash, sizeof body->signed_hash))
@@ -104,11 +112,7 @@ static bool prepare_framing(struct s3_call *call, struct s3_body *body)
     }
     body->chunked = arena_alloc(call->arena, sizeof *body->chunked);
     chunked_begin(body->chunked, is_signed ? &body->signer : NULL, identity->signature);
-
-    const struct span *length = s3_header(call, "x-amz-decoded-content-length");
     body->has_length = length != NULL;
-    if (length != NULL && !decimal_decode(*length, &body->length))
-        return S3_FAIL(call, InvalidArgument, "x-amz-decoded-content-length must be a number.");
     return true;
 }
 

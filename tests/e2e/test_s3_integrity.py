@@ -101,3 +101,14 @@ def test_a_bad_upload_leaves_the_old_object(s3, bucket):
         link.shutdown(socket.SHUT_WR)
         assert read_response(replies).error == (400, "IncompleteBody")
     assert s3.get(bucket, "k") == b"old"
+
+
+def test_framing_that_the_payload_hash_does_not_announce_is_not_stored(s3, bucket):
+    s3.put(bucket, "k", b"old")
+    target, body = f"/{bucket}/k", b"3\r\nnew\r\n0\r\n\r\n"
+    headers = {"Content-Encoding": "aws-chunked", "x-amz-decoded-content-length": "3"}
+    assert s3.request("PUT", target, body, headers).error == (400, "InvalidRequest")
+    head = s3.head("PUT", target, None, headers | {"Transfer-Encoding": "chunked"})
+    assert s3.send(head + b"%x\r\n%s\r\n0\r\n\r\n" % (len(body), body)).error == (
+        400, "IncompleteBody")
+    assert s3.get(bucket, "k") == b"old"

@@ -131,6 +131,22 @@ static bool check_features(struct s3_call *call)
     return true;
 }
 
+/* To ignore one of these would replace or delete what the client meant to keep. */
+static bool check_restrictions(struct s3_call *call)
+{
+    static const char *const lacking[] = {"if-unmodified-since", "content-range", NULL};
+    enum http_method method = call->http->method;
+    if (method == METHOD_GET || method == METHOD_HEAD)
+        return true;
+    for (size_t i = 0; i < call->headers.count; i++) {
+        struct span name = call->headers.items[i].name;
+        if (is_one_of(name, lacking) || (method == METHOD_DELETE && span_is(name, "if-none-match")))
+            return S3_FAIL(call, NotImplemented, "%s with the header %s is not implemented.",
+                           call->http->method_name, PRINTABLE(name));
+    }
+    return true;
+}
+
 /* The path is never normalised: "a//b" and "a/../b" are keys like any other. */
 static bool read_target(struct s3_call *call)
 {
@@ -206,7 +222,7 @@ static void on_request(void *context, struct http_request *http)
         return;
     call->operation = route->name;
     if (s3_check_permission(call, call->bucket, route->permission) && check_names(call, route) &&
-        check_features(call))
+        check_features(call) && check_restrictions(call))
         route->start(call);
 }
 

@@ -160,4 +160,8 @@ def test_what_is_lacking_is_refused_and_changes_nothing(s3, bucket):
         in_header = s3.request("PUT", f"/{bucket}/k", b"new", {"x-amz-" + name: value})
         in_query = s3.request("PUT", f"/{bucket}/k?x-amz-{name}={value}", b"new")
         assert in_header.error == in_query.error == (501, "NotImplemented")
+    past = {"If-Unmodified-Since": "Sat, 01 Jan 2000 00:00:00 GMT"}
+    for method, headers in (("PUT", past), ("PUT", {"Content-Range": "bytes 0-0/3"}),
+                            ("DELETE", past), ("DELETE", {"If-None-Match": md5(b"old")})):
+        assert s3.request(method, f"/{bucket}/k", b"n", headers).error == (501, "NotImplemented")
     assert s3.request("GET", f"/{bucket}/k?nocache=1").body == b"old"

@@ -140,17 +140,21 @@ static struct parse_fault adopt_head(struct http_connection *connection)
 
     struct http_field *headers =
         arena_alloc(request->arena, request->headers.count * sizeof *headers);
-    size_t hosts = 0;
+    size_t hosts = 0, codings = 0;
     for (size_t i = 0; i < request->headers.count; i++) {
         struct http_field header = headers[i] = request->headers.items[i];
         span_lower(header.name);
         hosts += span_is(header.name, "host");
+        codings += span_is(header.name, "transfer-encoding");
         if (span_is(header.name, "expect") && span_is_folded(header.value, "100-continue"))
             connection->exchange.expects_continue = parser->http_minor > 0;
         if (span_is(header.name, "transfer-encoding") && !span_is_folded(header.value, "chunked"))
             return (struct parse_fault){400, "the only transfer coding is 'chunked'"};
     }
     request->headers.items = headers;
+    /* A proxy may find the end of such a body elsewhere (RFC 9112, section 6.1). */
+    if (codings > 1 || (codings > 0 && parser->http_minor == 0))
+        return (struct parse_fault){400, "Transfer-Encoding may appear once, and not in HTTP/1.0"};
     if (hosts > 1 || (hosts == 0 && parser->http_minor > 0))
         return (struct parse_fault){400, "a request must have one Host header"};
     return no_fault;

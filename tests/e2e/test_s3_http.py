@@ -44,6 +44,9 @@ def test_chunked_transfer_coding(s3, bucket):
     head = s3.head("PUT", f"/{bucket}/k", None, {"Transfer-Encoding": "chunked"})
     assert s3.send(head + b"2\r\nab\r\n1\r\nc\r\n0\r\n\r\n").status == 200
     assert s3.send(head + b"2\r\nxy\r\nzz\r\n").error == (400, "IncompleteBody")
+    twice = head[:-2] + b"Transfer-Encoding: chunked\r\n\r\n"
+    for ambiguous in (head.replace(b"HTTP/1.1", b"HTTP/1.0"), twice):
+        assert s3.send(ambiguous + b"0\r\n\r\n").error == (400, "BadRequest")
     assert s3.get(bucket, "k") == b"abc"
 
 

@@ -93,6 +93,8 @@ struct text *s3_error_begin(struct s3_call *call, enum s3_error error, const cha
 {
     call->error = error;
     s3_respond(call, s3_error_status(error));
+    if (error == S3_NoSuchKey)
+        http_header(call->http, "x-amz-delete-marker", LITERAL("false"));
     struct text *out = s3_xml(call, "Error");
     xml_string(out, "Code", s3_error_name(error));
     xml_string(out, "Message", message);

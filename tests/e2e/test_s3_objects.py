@@ -142,6 +142,7 @@ def test_deletes(s3, bucket):
     assert [s3.request("DELETE", f"/{bucket}/c").status for _ in range(2)] == [204, 204]
     with fails(404, "NoSuchKey"):
         s3.get(bucket, "c")
+    assert s3.request("HEAD", f"/{bucket}/c").headers["x-amz-delete-marker"] == "false"
     for method in ("GET", "PUT", "DELETE"):
         assert s3.request(method, "/no-such-bucket/c").error == (404, "NoSuchBucket")
 

@@ -23,7 +23,6 @@ struct completion {
     /* Built as the stored parts go by. */
     size_t matched;
     uint64_t size;
-    bool declared; /* Whether the checksum was chosen when the upload began. */
     Pb__Checksum checksum;
     struct checksum state;
     uint8_t digest[CHECKSUM_SIZE_MAX];
@@ -145,8 +144,7 @@ static bool choose_checksum(struct s3_call *call, struct completion *completion,
     const struct span *type = s3_header(call, "x-amz-checksum-type");
     Pb__Checksum *checksum = &completion->checksum;
     pb__checksum__init(checksum);
-    completion->declared = algorithm != CHECKSUM_NONE;
-    if (declared != NULL && completion->declared) {
+    if (declared != NULL && algorithm != CHECKSUM_NONE) {
         checksum->composite = declared->composite;
         if (claimed != CHECKSUM_NONE && claimed != algorithm)
             return S3_FAIL(call, InvalidRequest, "The upload was created with a %s checksum.",
@@ -191,12 +189,6 @@ static bool take_part(struct s3_call *call, struct completion *completion, const
         struct span claimed = or_empty(xml_child(part->node, checksum_kinds[i].element));
         if (claimed.len > 0 && (i != has || !digest_is(call, claimed, stored->checksum->digest)))
             return no_such_part(call, part);
-        if (claimed.len == 0 && i == needed && completion->declared &&
-            completion->checksum.composite)
-            return S3_FAIL(call, InvalidRequest,
-                           "The upload was created with a %s checksum, so the request must "
-                           "include each part's. It is missing for part %" PRIu32 ".",
-                           checksum_kinds[i].name, stored->part_number);
     }
     completion->size += stored->size;
     if (needed == CHECKSUM_NONE)

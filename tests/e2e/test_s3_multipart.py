@@ -95,6 +95,13 @@ def test_a_composite_checksum_ends_in_the_number_of_parts(s3, bucket):
         p["ChecksumSHA256"] for p in parts]
 
 
+def test_a_completion_need_not_repeat_the_checksums_of_parts(s3, bucket):
+    upload = Upload(s3, bucket, ChecksumAlgorithm="SHA256")
+    etag = upload.part(1, b"data", ChecksumAlgorithm="SHA256")["ETag"]
+    expected = b64(hashlib.sha256(hashlib.sha256(b"data").digest()).digest()) + "-1"
+    assert upload.complete({"PartNumber": 1, "ETag": etag})["ChecksumSHA256"] == expected
+
+
 def test_a_full_object_checksum_is_that_of_all_the_bytes(s3, bucket):
     def ask_for_full(request, **_):
         request.headers["x-amz-checksum-type"] = "FULL_OBJECT"

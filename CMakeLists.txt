@@ -52,6 +52,14 @@ function(sacache_program program name)
     install(TARGETS ${program})
 endfunction()
 
+# Gives TARGET the bytes of FILE, as the array SYMBOL and its length SYMBOL_size.
+function(sacache_embed target symbol file)
+    set(script ${PROJECT_SOURCE_DIR}/common/embed.cmake)
+    add_custom_command(OUTPUT ${symbol}.c DEPENDS ${file} ${script}
+        COMMAND ${CMAKE_COMMAND} -DINPUT=${file} -DOUTPUT=${symbol}.c -DNAME=${symbol} -P ${script})
+    target_sources(${target} PRIVATE ${symbol}.c)
+endfunction()
+
 include(GNUInstallDirs)
 include(CTest)
 add_subdirectory(proto)

@@ -2,6 +2,7 @@
 #include "cachenode/node.h"
 #include "common/base/log.h"
 #include "common/base/thread.h"
+#include "common/monitor/monitor.h"
 #include "common/node/launch.h"
 
 static const struct cli cli = {
@@ -22,9 +23,16 @@ static bool run(const struct launch *launch, struct error *error)
     if (node == NULL)
         return false;
     live_map_register(launch->live);
+    struct monitor *monitor =
+        monitor_node(config->admin_listen, node->server, cache_metric_table, error);
+    if (monitor == NULL) {
+        cache_node_stop(node);
+        return false;
+    }
     log_info("serving on %s: %s, policy %s, threads %zu", config->listen, SIZE_TEXT(config->size),
              config->policy, node->shard_count);
     stop_signal_wait(UINT64_MAX);
+    monitor_close(monitor);
     cache_node_stop(node);
     return true;
 }

@@ -4,6 +4,8 @@
 #include "common/cache/upstream.h"
 
 #define UNANSWERED_MAX 8192
+/* A hit is too quick for the loop's own clock, and too cheap to read another each time. */
+#define HITS_PER_TIMING 64
 #define RECENT_REQUESTS 10000.0
 
 struct reader {
@@ -21,6 +23,15 @@ static void settle(struct reader *reader)
     if (reader->stream != NULL)
         rpc_stream_finish(reader->stream);
     free(reader);
+}
+
+static void time_reply(const struct ask *ask, bool hit)
+{
+    struct shard *shard = ask->reader->shard;
+    if (!hit)
+        histogram_add(&shard->metrics.miss_seconds, loop_now(shard->loop) - ask->arrived);
+    else if ((uint64_t)shard->metrics.hits % HITS_PER_TIMING == 1)
+        histogram_add(&shard->metrics.hit_seconds, clock_now() - ask->arrived);
 }
 
 static void send_reply(const struct ask *ask, Pb__ReadReply *reply, struct span head,
@@ -41,6 +52,7 @@ static void send_reply(const struct ask *ask, Pb__ReadReply *reply, struct span 
         if (rpc_stream_backlog(reader->stream) > RPC_BACKLOG_HIGH)
             rpc_stream_pause(reader->stream, true);
     }
+    time_reply(ask, reply->hit);
     reader->unanswered--;
     settle(reader);
 }
@@ -83,6 +95,7 @@ void reader_fail(const struct ask *ask, Pb__Code code, const char *message)
 
 void reader_bypassed(const struct ask *ask)
 {
+    time_reply(ask, false);
     ask->reader->unanswered--;
     settle(ask->reader);
 }
@@ -151,6 +164,7 @@ static void on_request(void *context, struct wire_item *item)
         .id = request->id,
         .read_length = request->read_length,
         .direct_session = request->direct != NULL ? request->direct->session : 0,
+        .arrived = loop_now(reader->shard->loop),
         .head_only = request->head_only,
         .knows_version = request->known_version.len > 0,
     };

@@ -14,7 +14,7 @@ build=(
 test=(
     git clang-format clang-tidy shellcheck flake8 zstd
     python3-pytest python3-pytest-xdist python3-yaml
-    openssl
+    openssl prometheus chromium fonts-dejavu-core
     python3-grpcio python3-grpc-tools python3-protobuf
     python3-boto3 awscli rclone s3cmd docker-registry skopeo openssl
     etcd-server

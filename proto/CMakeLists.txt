@@ -22,13 +22,12 @@ string(REPLACE "grpc.reflection.v1;" "grpc.reflection.v1alpha;" text "${text}")
 set(older ${CMAKE_CURRENT_BINARY_DIR}/older)
 file(CONFIGURE OUTPUT ${older}/grpc_reflection/v1alpha.proto CONTENT "${text}" @ONLY)
 list(FILTER protos INCLUDE REGEX "^sacache/|/health.proto|/reflection.proto")
-add_custom_command(OUTPUT descriptors.c DEPENDS ${inputs} embed.cmake
+add_custom_command(OUTPUT descriptors.pb DEPENDS ${inputs}
     COMMAND ${PROTOC} -I${CMAKE_CURRENT_SOURCE_DIR} -I${older} --include_imports -odescriptors.pb
-            ${protos} grpc_reflection/v1alpha.proto
-    COMMAND ${CMAKE_COMMAND} -DINPUT=descriptors.pb -DOUTPUT=descriptors.c -DNAME=proto_descriptors
-            -P ${CMAKE_CURRENT_SOURCE_DIR}/embed.cmake)
+            ${protos} grpc_reflection/v1alpha.proto)
 
-add_library(proto STATIC ${outputs} descriptors.c)
+add_library(proto STATIC ${outputs})
+sacache_embed(proto proto_descriptors ${CMAKE_CURRENT_BINARY_DIR}/descriptors.pb)
 target_include_directories(proto SYSTEM PUBLIC ${CMAKE_CURRENT_BINARY_DIR})
 target_link_libraries(proto PUBLIC PkgConfig::libprotobuf-c)
 install(DIRECTORY sacache DESTINATION ${CMAKE_INSTALL_DATADIR}/sacache/proto)

@@ -9,6 +9,7 @@
 struct apply {
     struct session *session;
     size_t bytes;
+    uint64_t arrived;
     struct gated_write gated;
     struct disk_write write; /* A listing uses only its job. */
     struct disk_read query;
@@ -107,6 +108,7 @@ static void on_written(struct task *task)
         coherence_end_write(node->coherence, &apply->gated);
     if (apply->write.job.reply.code == PB__CODE__OK) {
         node->metrics.writes++;
+        histogram_add(&node->metrics.write_seconds, loop_now(node->loop) - apply->arrived);
         node->metrics.written_bytes += (double)apply->write.job.data.size;
     }
     finish(apply);
@@ -160,6 +162,7 @@ static void on_request(void *context, struct wire_item *item)
     struct apply *apply = xmalloc(sizeof *apply);
     *apply = (struct apply){
         .session = session,
+        .arrived = loop_now(session->node->loop),
         .bytes = item->encoded.len + item->data.size + REQUEST_OVERHEAD,
         .write = {.done.run = on_written,
                   .job = {.data = item->data, .reply = PB__STORE_REPLY__INIT}},

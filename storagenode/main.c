@@ -1,4 +1,7 @@
 /* sacache-storagenode */
+#include "common/base/log.h"
+#include "common/base/thread.h"
+#include "common/monitor/monitor.h"
 #include "common/node/launch.h"
 #include "storagenode/backup.h"
 #include "storagenode/tend.h"
@@ -45,7 +48,10 @@ static bool run(const struct launch *launch, struct error *error)
     if (node == NULL)
         return false;
     live_map_register(launch->live);
-    bool served = storage_node_tend(node, error);
+    struct monitor *monitor =
+        monitor_node(config.admin_listen, node->server, storage_metric_table, error);
+    bool served = monitor != NULL && storage_node_tend(node, error);
+    monitor_close(monitor);
     storage_node_stop(node);
     return served;
 }

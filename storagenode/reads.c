@@ -12,6 +12,7 @@ struct read {
 
     uint64_t id;
     uint64_t read_length;
+    uint64_t arrived;
     uint32_t slot, index;
     bool is_block, head_only, held;
     Pb__Direct direct;
@@ -117,6 +118,8 @@ static void finish(struct read *read)
                      read->held && read->error->code == PB__CODE__NO_SUCH_KEY);
     else if (session->stream != NULL)
         send_found(read);
+    histogram_add(&session->node->metrics.read_seconds,
+                  loop_now(session->node->loop) - read->arrived);
     payload_clear(&read->found.data);
     free(read->found.head.data);
     free(read->error);
@@ -174,6 +177,7 @@ static void start_read(struct session *session, const Pb__ReadRequest *request)
         .spun.fire = on_spun,
         .id = request->id,
         .read_length = request->read_length,
+        .arrived = now,
         .slot = slot,
         .index = block != NULL ? block->index : 0,
         .is_block = block != NULL,

@@ -89,3 +89,11 @@ double node_metric(const struct node_view *node, const char *name)
     }
     return 0;
 }
+
+double histogram_count(const Pb__Histogram *histogram)
+{
+    double count = 0;
+    for (size_t i = 0; i < histogram->n_counts; i++)
+        count += histogram->counts[i];
+    return count;
+}

@@ -39,3 +39,5 @@ void node_list_fetch(struct node_list *list, uint64_t timeout);
 
 /* 0 if the node has no such metric, or did not answer. */
 double node_metric(const struct node_view *node, const char *name);
+
+double histogram_count(const Pb__Histogram *histogram);

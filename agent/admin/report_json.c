@@ -21,7 +21,25 @@ static json_t *describe_search(const Pb__Search *search)
                      number(search->seconds), "curve", curve);
 }
 
-static json_t *describe_node(const struct node_view *node)
+/* The bound of the bucket that holds the quantile. */
+static json_t *quantile(const Pb__Histogram *histogram, double rank)
+{
+    for (size_t i = 0; rank > 0 && i < MIN(histogram->n_bounds, histogram->n_counts); i++) {
+        rank -= histogram->counts[i];
+        if (rank <= 0)
+            return number(histogram->bounds[i]);
+    }
+    return json_null();
+}
+
+static json_t *describe_histogram(const Pb__Histogram *histogram)
+{
+    double count = histogram_count(histogram);
+    return json_pack("{so so so so}", "count", number(count), "sum", number(histogram->sum), "p50",
+                     quantile(histogram, 0.5 * count), "p99", quantile(histogram, 0.99 * count));
+}
+
+json_t *report_node_json(const struct node_view *node)
 {
     const Pb__Stats *stats = node->stats;
     json_t *out = json_pack("{ss ss ss sb}", "name", node->name, "role", node->role, "address",
@@ -35,6 +53,9 @@ static json_t *describe_node(const struct node_view *node)
     json_object_set_new(out, "uptime_seconds", number(stats->uptime_seconds));
     for (size_t i = 0; i < stats->n_metrics; i++)
         json_object_set_new(out, stats->metrics[i]->key, number(stats->metrics[i]->value));
+    for (size_t i = 0; i < stats->n_histograms; i++)
+        json_object_set_new(out, stats->histograms[i]->name,
+                            describe_histogram(stats->histograms[i]));
     if (stats->policy[0] == '\0')
         return out;
     json_t *searches = json_array();
@@ -49,6 +70,6 @@ json_t *report_json(const struct node_list *list)
 {
     json_t *nodes = json_array();
     for (size_t i = 0; i < list->count; i++)
-        json_array_append_new(nodes, describe_node(&list->nodes[i]));
+        json_array_append_new(nodes, report_node_json(&list->nodes[i]));
     return json_pack("{so}", "nodes", nodes);
 }

@@ -144,6 +144,12 @@ static void print_every_metric(const Pb__Stats *stats, FILE *out)
         fprintf(out, "  %-28s %10s\n", PRINTABLE(span_text(metric->key)),
                 format_metric(metric->key, metric->value, text));
     }
+    for (size_t i = 0; i < stats->n_histograms; i++) {
+        const Pb__Histogram *histogram = stats->histograms[i];
+        double count = histogram_count(histogram);
+        fprintf(out, "  %-28s %10s on average\n", PRINTABLE(span_text(histogram->name)),
+                count > 0 ? DURATION_TEXT(histogram->sum / count * SECOND) : "-");
+    }
 }
 
 void report_print(const struct node_list *list, FILE *out)

@@ -2,31 +2,45 @@
 #include "agent/commands/commands.h"
 #include "agent/local/local.h"
 #include "agent/s3/endpoint.h"
+#include "agent/status/status.h"
 #include "common/base/log.h"
+#include "common/base/ready.h"
 #include "common/base/thread.h"
 #include "common/cluster/live.h"
+    =======
+#include "common/rpc/security.h"
+#include "common/rpc/unary.h"
+    >>>>>>> cba6150 (Serve metrics, health and a status page on admin ports)
 
 #define FLAG(name, type, field, ...)                                                \
     {                                                                               \
         name, SETTING_##type, offsetof(struct endpoint_options, field), __VA_ARGS__ \
     }
-static const struct setting flags[] = {
-    FLAG("listen", TEXT, listen, "HOST:PORT", "127.0.0.1:9000", "Where to serve", NULL, NULL),
-    FLAG("threads", COUNT, threads, "N", "0", "Serving threads; 0 is one for each core", NULL,
-         "256"),
-    FLAG("agent-cache", SIZE, cache_size, "SIZE", AGENT_CACHE_DEFAULT,
-         "Memory for the hottest blocks; 0 is none", NULL, NULL),
-    FLAG("tls-cert", TEXT, tls_cert, "FILE", NULL, "Serve HTTPS with this PEM certificate chain",
-         NULL, NULL),
-    FLAG("tls-key", TEXT, tls_key, "FILE", NULL, "The certificate's PEM key", NULL, NULL),
-    FLAG("access-log", TEXT, access_log, "FILE", NULL,
-         "Append a line of JSON for each request; - is standard output", NULL, NULL),
-    FLAG("max-connections", COUNT, max_connections, "N", "4096", "Refuse connections past this",
-         "1", NULL),
-    FLAG("idle-timeout", DURATION, idle_timeout, "TIME", "60s",
-         "Drop a client that sends no request, or stops reading", "100ms", NULL),
-    FLAG("request-timeout", DURATION, request_timeout, "TIME", "20s",
-         "The time for a request's headers, and for each 4 KiB of its body", "100ms", NULL),
+    static const struct setting flags[] = {
+        FLAG("listen", TEXT, listen, "HOST:PORT", "127.0.0.1:9000", "Where to serve", NULL, NULL),
+        FLAG("threads", COUNT, threads, "N", "0", "Serving threads; 0 is one for each core", NULL,
+             "256"),
+        FLAG("agent-cache", SIZE, cache_size, "SIZE", AGENT_CACHE_DEFAULT,
+             "Memory for the hottest blocks; 0 is none", NULL, NULL),
+        FLAG("tls-cert", TEXT, tls_cert, "FILE", NULL,
+             "Serve HTTPS with this PEM certificate chain", NULL, NULL),
+        FLAG("tls-key", TEXT, tls_key, "FILE", NULL, "The certificate's PEM key", NULL, NULL),
+        FLAG("access-log", TEXT, access_log, "FILE", NULL,
+             "Append a line of JSON for each request; - is standard output", NULL, NULL),
+        FLAG("max-connections", COUNT, max_connections, "N", "4096", "Refuse connections past this",
+             "1", NULL),
+        FLAG("idle-timeout", DURATION, idle_timeout, "TIME", "60s",
+             "Drop a client that sends no request, or stops reading", "100ms", NULL),
+        FLAG("request-timeout", DURATION, request_timeout, "TIME", "20s",
+             "The time for a request's headers, and for each 4 KiB of its body", "100ms", NULL),
+        {0},
+};
+
+static const struct setting admin_flag[] = {
+    {.name = "admin-listen",
+     .type = SETTING_TEXT,
+     .value = "HOST:PORT[,...]",
+     .help = "Where to serve metrics, health and the status page"},
     {0},
 };
 
@@ -34,12 +48,15 @@ static int run(int argc, char **argv)
 {
     const struct cli *cli = &agent_command.cli;
     struct endpoint_options options = {0};
-    const char *cluster_path = NULL;
-    cli_parse(
-        cli,
-        (struct cli_group[]){
-            {flags, &options}, {cluster_flag, &cluster_path}, {client_flags, &options.client}, {0}},
-        argc, argv);
+    const char *cluster_path = NULL, *admin_listen = NULL;
+    cli_parse(cli,
+              (struct cli_group[]){{flags, &options},
+                                   {admin_flag, &admin_listen},
+                                   {insecure_flag, &security_insecure},
+                                   {cluster_flag, &cluster_path},
+                                   {client_flags, &options.client},
+                                   {0}},
+              argc, argv);
     if ((options.tls_cert == NULL) != (options.tls_key == NULL))
         cli_usage_error(cli, "--tls-cert and --tls-key go together");
 
@@ -50,14 +67,21 @@ static int run(int argc, char **argv)
     if (cluster == NULL)
         return cli_failure(cli, &error);
     struct live_map *live = live_map_start(cluster, NULL);
-    struct endpoint *endpoint = endpoint_start(cluster, &options, &error);
+    struct monitor *monitor = monitor_open(admin_listen, &error);
+    struct endpoint *endpoint = monitor != NULL ? endpoint_start(cluster, &options, &error) : NULL;
     int status = endpoint != NULL ? EXIT_SUCCESS : cli_failure(cli, &error);
     if (endpoint != NULL) {
+        struct status *page = status_start(monitor, cluster, endpoint);
+        ready_notify();
         log_info("serving S3 at %s://%s", options.tls_cert != NULL ? "https" : "http",
                  endpoint_address(endpoint));
         while (!stop_signal_wait(UINT64_MAX))
             continue;
+        monitor_close(monitor);
+        status_free(page);
         endpoint_stop(endpoint);
+    } else {
+        monitor_close(monitor);
     }
     live_map_stop(live);
     cluster_free(cluster);

@@ -16,7 +16,7 @@ struct s3_call *s3_call_new(struct s3_worker *worker, struct http_request *http)
                              .http = http,
                              .arena = http->arena,
                              .headers = http->headers,
-                             .started = worker->log != NULL ? clock_now() : 0};
+                             .started = clock_now()};
     uint64_t id = rng_next(&worker->request_ids);
     hex_encode(span_of(&id, sizeof id), call->id);
     return call;
@@ -53,6 +53,7 @@ void s3_release(struct s3_call *call)
         write_close(call->write);
     if (call->release != NULL)
         call->release(call);
+    meter_count(&call->worker->meter, call);
     if (call->worker->log != NULL)
         access_log_write(call->worker->log, call);
 }

@@ -10,6 +10,7 @@
 #include "agent/s3/access.h"
 #include "agent/s3/auth.h"
 #include "agent/s3/errors.h"
+#include "agent/s3/meter.h"
 #include "common/base/random.h"
 
 /* Of one PUT, part or copy, as in S3. */
@@ -23,6 +24,7 @@ struct s3_worker {
     struct signing_keys signing_keys;
     struct text scratch; /* For use within one event. */
     struct rng request_ids;
+    struct meter meter;
 };
 
 struct s3_call {
@@ -46,7 +48,7 @@ struct s3_call {
     void (*release)(struct s3_call *call); /* For anything else that it holds. */
     bool over;
 
-    /* For the access log. */
+    /* For the access log and the meter. */
     const char *operation;
     const char *cache_result;
     enum s3_error error;

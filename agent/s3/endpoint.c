@@ -18,6 +18,7 @@ struct worker {
     struct s3_worker shared;
     struct endpoint *endpoint;
     pthread_t thread;
+    struct loop *loop;
     uv_loop_t uv;
     uv_async_t stop;
     struct loop_uv *attachment;
@@ -69,7 +70,7 @@ static void *run_worker(void *argument)
 {
     struct worker *worker = argument;
     struct endpoint *endpoint = worker->endpoint;
-    struct loop *loop = loop_new();
+    struct loop *loop = worker->loop = loop_new();
     open_loop(&worker->uv);
     uv_async_init(&worker->uv, &worker->stop, stop_worker);
     worker->attachment = loop_uv_attach(loop, &worker->uv);
@@ -189,6 +190,28 @@ struct endpoint *endpoint_start(const struct cluster *cluster,
 const char *endpoint_address(const struct endpoint *endpoint)
 {
     return http_listener_address(endpoint->listener);
+}
+
+struct reading {
+    struct worker *worker;
+    struct meter *total;
+};
+
+static void read_meter(void *argument)
+{
+    struct reading *reading = argument;
+    meter_merge(reading->total, &reading->worker->shared.meter);
+    reading->total->metrics.connections += (double)http_server_connections(reading->worker->server);
+    reading->total->metrics.threads++;
+}
+
+void endpoint_measure(struct endpoint *endpoint, struct meter *total)
+{
+    *total = (struct meter){0};
+    for (size_t i = 0; i < endpoint->worker_count; i++)
+        loop_call(endpoint->workers[i].loop, read_meter,
+                  &(struct reading){&endpoint->workers[i], total});
+    meter_read_local(total, endpoint->client_options.local);
 }
 
 void endpoint_stop(struct endpoint *endpoint)

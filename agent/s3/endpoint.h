@@ -20,5 +20,9 @@ struct endpoint *endpoint_start(const struct cluster *cluster,
 /* The HOST:PORT that was bound. */
 const char *endpoint_address(const struct endpoint *endpoint);
 
+/* Sums the workers' meters, waiting for each. From any other thread. */
+struct meter;
+void endpoint_measure(struct endpoint *endpoint, struct meter *total);
+
 /* Gives requests in progress a few seconds to finish, and frees the endpoint. */
 void endpoint_stop(struct endpoint *endpoint);

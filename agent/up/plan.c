@@ -115,9 +115,11 @@ static bool print_nodes(struct plan *plan, FILE *out, const char *role, uint64_t
     fprintf(out, "%s-nodes:\n", role);
     for (uint64_t i = 0; i < count; i++) {
         unsigned port = plan_reserve_port(plan, error);
-        if (port == 0)
+        unsigned admin_port = port != 0 ? plan_reserve_port(plan, error) : 0;
+        if (admin_port == 0)
             return false;
         fprintf(out, "  - name: %s-%" PRIu64 "\n    address: 127.0.0.1:%u\n", role, i, port);
+        fprintf(out, "    admin-listen: 127.0.0.1:%u\n", admin_port);
     }
     return true;
 }

@@ -86,6 +86,10 @@ bool up_s3_prepare(struct up_s3 *s3, struct plan *plan, const char *dir, unsigne
     if (s3->port == 0 || !check_port(s3->port, error) || !s3_key_from_environment(&key, error))
         return false;
     snprintf(s3->address, sizeof s3->address, "127.0.0.1:%hu", (uint16_t)s3->port);
+    unsigned admin_port = plan_reserve_port(plan, error);
+    if (admin_port == 0)
+        return false;
+    snprintf(s3->admin_address, sizeof s3->admin_address, "127.0.0.1:%hu", (uint16_t)admin_port);
     s3->own_key = key.id == NULL;
     if (!s3->own_key)
         return true;
@@ -109,6 +113,7 @@ bool up_s3_is_listening(const struct up_s3 *s3)
 
 void up_s3_announce(const struct up_s3 *s3, const struct cluster *cluster)
 {
+    printf("# The status page is at http://%s/\n", s3->admin_address);
     /* The user's own secret may guard more than this cluster, so it stays out of logs. */
     if (s3->own_key)
         printf("export AWS_ACCESS_KEY_ID=%s\nexport AWS_SECRET_ACCESS_KEY='%s'\n",

@@ -7,6 +7,7 @@ struct up_s3 {
     uint64_t cache_size; /* Set by the caller. */
     unsigned port;
     char address[sizeof "127.0.0.1:65535"];
+    char admin_address[sizeof "127.0.0.1:65535"];
     bool own_key; /* From the folder, and not from the user's environment. */
 };
 

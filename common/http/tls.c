@@ -38,8 +38,7 @@ static bool load(SSL_CTX *ssl, const char *certificate_file, const char *key_fil
     return true;
 }
 
-struct tls_context *tls_context_new(const char *certificate_file, const char *key_file,
-                                    struct error *error)
+static struct tls_context *blank_context(void)
 {
     struct tls_context *context = xmalloc(sizeof *context);
     context->ssl = SSL_CTX_new(TLS_server_method());
@@ -47,6 +46,23 @@ struct tls_context *tls_context_new(const char *certificate_file, const char *ke
     SSL_CTX_set_min_proto_version(context->ssl, TLS1_2_VERSION);
     SSL_CTX_set_options(context->ssl, SSL_OP_NO_RENEGOTIATION);
     SSL_CTX_set_mode(context->ssl, SSL_MODE_RELEASE_BUFFERS);
+    return context;
+}
+
+struct tls_context *tls_context_prepared(int (*prepare)(SSL *session, void *unused))
+{
+    struct tls_context *context = blank_context();
+    SSL_CTX_set_cert_cb(context->ssl, prepare, NULL);
+    SSL_CTX_set_session_cache_mode(context->ssl, SSL_SESS_CACHE_OFF);
+    SSL_CTX_set_options(context->ssl, SSL_OP_NO_TICKET);
+    SSL_CTX_set_num_tickets(context->ssl, 0);
+    return context;
+}
+
+struct tls_context *tls_context_new(const char *certificate_file, const char *key_file,
+                                    struct error *error)
+{
+    struct tls_context *context = blank_context();
     if (load(context->ssl, certificate_file, key_file, error))
         return context;
     tls_context_free(context);

@@ -10,6 +10,11 @@ struct tls_session;
 struct tls_context *tls_context_new(const char *certificate_file, const char *key_file,
                                     struct error *error);
 
+/* A context whose sessions get their certificate, and any check of the client's, from `prepare`;
+ * see SSL_CTX_set_cert_cb(). None is resumed, as that would skip it. */
+struct ssl_st;
+struct tls_context *tls_context_prepared(int (*prepare)(struct ssl_st *session, void *unused));
+
 /* Both take NULL. */
 void tls_context_free(struct tls_context *context);
 void tls_session_free(struct tls_session *session);

@@ -1,13 +1,16 @@
-/* Counters and gauges. A program declares each once, in a list of X(name, kind, help), and derives
- * its struct and its table from that. The values belong to one thread. */
+/* Counters, gauges and histograms. A program declares each once, in a list of X(name, kind, help),
+ * and derives its struct and its table from that. The values belong to one thread. */
 #pragma once
 
 #include <stddef.h>
 #include <stdint.h>
 
+#include "common/metrics/histogram.h"
+
 enum metric_kind {
     METRIC_COUNTER,
     METRIC_GAUGE,
+    METRIC_HISTOGRAM,
 };
 
 struct metric {
@@ -17,7 +20,10 @@ struct metric {
 };
 
 /* A struct made of METRIC_FIELDs is also an array of doubles, in the order of its METRIC_ROWs. */
-#define METRIC_FIELD(name, kind, help) double name;
+#define METRIC_FIELD(name, kind, help) METRIC_TYPE_##kind name;
+#define METRIC_TYPE_COUNTER double
+#define METRIC_TYPE_GAUGE double
+#define METRIC_TYPE_HISTOGRAM struct histogram
 #define METRIC_ROW(name, kind, help) {#name, METRIC_##kind, help},
 
 #define CACHE_METRICS(X)                                                                        \
@@ -35,6 +41,8 @@ struct metric {
     X(revalidations, COUNTER, "Heads found unchanged after a lapse")                            \
     X(lapses, COUNTER, "Times that a lease was lost")                                           \
     X(errors, COUNTER, "Requests that failed, other than for a missing key or bucket")          \
+    X(hit_seconds, HISTOGRAM, "Time from arrival to the queued reply, of one hit in 64")        \
+    X(miss_seconds, HISTOGRAM, "Time from arrival to the queued reply, of a miss")              \
     X(recent_hit_ratio, GAUGE, "Hit ratio of about the last 10,000 requests")                   \
     X(load, GAUGE, "Recent work a second: 1 for each request and each 32 KiB")                  \
     X(blocks, GAUGE, "Blocks and heads in memory")                                              \
@@ -54,6 +62,8 @@ struct metric {
     X(invalidations, COUNTER, "Invalidations sent")                                         \
     X(errors, COUNTER, "Requests that failed for a fault of the node, its disk or the map") \
     X(load, GAUGE, "Recent work a second: 1 for each request and each 32 KiB")              \
+    X(read_seconds, HISTOGRAM, "Time for a read, its wait for the disk included")           \
+    X(write_seconds, HISTOGRAM, "Time for a write, with its invalidations and its sync")    \
     X(objects, GAUGE, "Objects stored")                                                     \
     X(stored_bytes, GAUGE, "The sum of their sizes")                                        \
     X(garbage_bytes, GAUGE, "Bytes of dead segments that await collection")                 \
@@ -69,6 +79,10 @@ struct storage_metrics {
     STORAGE_METRICS(METRIC_FIELD)
 };
 
+const char *metric_kind_name(enum metric_kind kind);
+
+/* Adds one struct of METRIC_FIELDs to another. */
+void metrics_add(void *total, const void *part, size_t size);
 void cache_metrics_add(struct cache_metrics *total, const struct cache_metrics *part);
 
 /* Each ends in {0}. */

@@ -7,6 +7,7 @@
 #include <grpc/credentials.h>
 #endif
 
+#include "common/base/ready.h"
 #include "common/rpc/address.h"
 #include "common/rpc/health.h"
 #include "common/rpc/internal.h"
@@ -274,6 +275,46 @@ void rpc_server_set_serving(struct rpc_server *server, bool serving)
 {
     server->serving = serving;
     loop_call(server->first_loop, apply_serving, server);
+    if (serving)
+        ready_notify();
+}
+
+struct question {
+    struct rpc_server *server;
+    const char *path;
+    const ProtobufCMessage *request, *reply;
+    struct arena *arena;
+    bool serving;
+};
+
+static void answer_question(void *argument)
+{
+    struct question *question = argument;
+    question->serving = question->server->health.serving;
+    list_each (link, &question->server->methods) {
+        struct method *method = CONTAINER_OF(link, struct method, link);
+        struct error error;
+        if (method->answer == NULL || strcmp(method->path, question->path) != 0)
+            continue;
+        const ProtobufCMessage *reply =
+            method->answer(method->context, question->request, question->arena, &error);
+        question->reply = reply != NULL ? arena_clone(question->arena, reply) : NULL;
+    }
+}
+
+bool rpc_server_is_serving(struct rpc_server *server)
+{
+    struct question question = {.server = server, .path = ""};
+    loop_call(server->first_loop, answer_question, &question);
+    return question.serving;
+}
+
+const ProtobufCMessage *rpc_server_ask(struct rpc_server *server, const char *path,
+                                       const ProtobufCMessage *request, struct arena *arena)
+{
+    struct question question = {.server = server, .path = path, .request = request, .arena = arena};
+    loop_call(server->first_loop, answer_question, &question);
+    return question.reply;
 }
 
 static void nothing(void *argument)

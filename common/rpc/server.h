@@ -25,8 +25,15 @@ void rpc_server_add_unary(struct rpc_server *server, const char *path,
 
 void rpc_server_start(struct rpc_server *server);
 
-/* What the health service says. It starts as not serving. The loops must be running. */
+/* What the health service says. It starts as not serving. The loops must be running. Serving also
+ * tells systemd that the process is ready. */
 void rpc_server_set_serving(struct rpc_server *server, bool serving);
+
+/* These two wait for the first loop, so they are for other threads. The second calls a unary method
+ * from inside the process, and returns a copy of its reply in the arena, or NULL. */
+bool rpc_server_is_serving(struct rpc_server *server);
+const ProtobufCMessage *rpc_server_ask(struct rpc_server *server, const char *path,
+                                       const ProtobufCMessage *request, struct arena *arena);
 
 /* Ends every call, so that each stream's handler hears `closed`, and frees the server. The loops
  * must be running. */

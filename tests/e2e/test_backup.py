@@ -40,13 +40,14 @@ def test_a_backup_under_writes_restores_one_moment(start_cluster, tmp_path):
     cluster.put("data/empty", b"later")
     assert cluster.get("data/empty") == b"later"
 
-    assert "nothing is overwritten" in node(cluster, "--backup", tmp_path / "backup", status=1).stderr
-    assert "nothing is overwritten" in node(cluster, "--restore", tmp_path / "backup", status=1).stderr
+    for task in ("--backup", "--restore"):
+        assert "nothing is overwritten" in node(cluster, task, tmp_path / "backup", status=1).stderr
     cluster.kill("storage-0", signal.SIGKILL)
     shutil.rmtree(cluster.dir / "storage-0")
     node(cluster, "--restore", tmp_path / "backup")
     cluster.start("storage-0")
-    wait_for(lambda: cluster.total("cache", "lapses") and cluster.total("cache", "leases"), "a lease")
+    wait_for(lambda: cluster.total("cache", "lapses") and cluster.total("cache", "leases"),
+             "a new lease")
     assert {key: cluster.get(f"data/{key}") for key in kept} == kept
     count = len(cluster.run("ls", "data/log/").stdout.splitlines())
     assert count >= 3
@@ -67,7 +68,8 @@ def backed_up(start_cluster, tmp_path):
 def test_verify_finds_and_names_damage(backed_up):
     cluster, backup = backed_up
     sound = (backup / "data.mdb").read_bytes()
-    for needle, named in [(b"needle-data", b"data/needle-key: "), (b"needle-key", b"data/needle-k")]:
+    for needle, named in [(b"needle-data", b"data/needle-key: "),
+                          (b"needle-key", b"data/needle-k")]:
         (backup / "data.mdb").write_bytes(sound.replace(needle, needle[:-1] + b"!"))
         said = node(cluster, "--verify-backup", backup, status=1).stdout
         assert b"damaged: " + named in said and b"data/good" not in said

@@ -1,0 +1,12 @@
+/* The agent's admin port: its own metrics, and the status page of the whole cluster. */
+#pragma once
+
+#include "agent/s3/endpoint.h"
+#include "common/monitor/monitor.h"
+
+/* Starts the monitor. Borrows all three. */
+struct status *status_start(struct monitor *monitor, const struct cluster *cluster,
+                            struct endpoint *endpoint);
+
+/* Close the monitor first. */
+void status_free(struct status *status);

@@ -4,11 +4,25 @@
 #include <stdlib.h>
 
 #include "agent/commands/commands.h"
+#include "common/cluster/cluster.h"
+#include "common/options/manual.h"
+#include "common/rpc/security.h"
 
 #define COMMAND_ROW(name) &name##_command,
 static const struct command *const commands[] = {COMMANDS(COMMAND_ROW) NULL};
 
-static const struct cli program = {.name = "sacache"};
+static const struct cli program = {
+    .name = "sacache",
+    .arguments = "COMMAND [ARGUMENTS]",
+    .summary = "A distributed cache cluster for object storage.",
+    .details = "Each command has a page of its own, such as sacache-up(1). The nodes are\n"
+               "sacache-cachenode(1) and sacache-storagenode(1).\n",
+    .examples = "  sacache up --dir demo &\n"
+                "  export SACACHE_CLUSTER=demo/cluster.yaml\n"
+                "  sacache mb photos\n"
+                "  sacache put photos/cat.jpg cat.jpg\n"
+                "  sacache stats\n",
+};
 
 static const char *word_of(const struct command *command)
 {
@@ -17,19 +31,29 @@ static const char *word_of(const struct command *command)
 
 static void print_help(FILE *out)
 {
-    fputs("Usage: sacache COMMAND [OPTIONS]\n\n"
-          "A distributed cache cluster for object storage.\n\nCommands:\n",
-          out);
+    fprintf(out, "Usage: sacache COMMAND [OPTIONS]\n\n%s\n\nCommands:\n", program.summary);
     for (const struct command *const *command = commands; *command != NULL; command++)
         fprintf(out, "  %-8s %s\n", word_of(*command), (*command)->cli.summary);
-    fputs("\n'sacache COMMAND --help' describes one, and 'sacache --version' shows the version.\n"
-          "\nExamples:\n"
-          "  sacache up --dir demo &\n"
-          "  export SACACHE_CLUSTER=demo/cluster.yaml\n"
-          "  sacache mb photos\n"
-          "  sacache put photos/cat.jpg cat.jpg\n"
-          "  sacache stats\n",
-          out);
+    fprintf(out,
+            "\n'sacache COMMAND --help' describes one, and 'sacache --version' shows the version.\n"
+            "\nExamples:\n%s",
+            program.examples);
+}
+
+static void print_manual(void)
+{
+    manual_begin(&program, (struct cli_group[]){{cluster_flag, NULL}, {0}});
+    manual_section("COMMANDS");
+    for (const struct command *const *command = commands; *command != NULL; command++)
+        manual_item(word_of(*command), (*command)->cli.summary);
+    manual_section("KEYS OF THE CLUSTER FILE");
+    manual_settings("", cluster_keys);
+    manual_settings("tls.", tls_keys);
+    manual_settings("cache-nodes[].", cache_node_keys);
+    manual_settings("storage-nodes[].", storage_node_keys);
+    manual_settings("s3.", s3_keys);
+    manual_settings("s3.keys[].", s3_key_keys);
+    manual_end(&program);
 }
 
 int main(int argc, char **argv)
@@ -47,6 +71,10 @@ int main(int argc, char **argv)
     char *word = argv[at];
     if (strcmp(word, "--help") == 0 || strcmp(word, "-h") == 0 || strcmp(word, "help") == 0) {
         print_help(stdout);
+        return EXIT_SUCCESS;
+    }
+    if (strcmp(word, "--help=man") == 0) {
+        print_manual();
         return EXIT_SUCCESS;
     }
     if (strcmp(word, "--version") == 0) {

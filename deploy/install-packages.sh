@@ -5,7 +5,7 @@
 set -euo pipefail
 
 build=(
-    build-essential cmake ninja-build pkg-config
+    build-essential cmake ninja-build pkg-config file
     libgrpc-dev libprotobuf-c-dev protobuf-c-compiler protobuf-compiler
     liblmdb-dev libuv1-dev libcmocka-dev libjemalloc-dev libxxhash-dev libyaml-dev libjansson-dev
     libssl-dev libexpat1-dev zlib1g-dev libzstd-dev libisal-dev
@@ -14,7 +14,7 @@ build=(
 test=(
     git clang-format clang-tidy shellcheck flake8 zstd
     python3-pytest python3-pytest-xdist python3-yaml
-    openssl prometheus chromium fonts-dejavu-core
+    openssl prometheus chromium fonts-dejavu-core man-db iproute2
     python3-grpcio python3-grpc-tools python3-protobuf
     python3-boto3 awscli rclone s3cmd docker-registry skopeo openssl
     etcd-server

@@ -32,7 +32,7 @@ run_tests() {
 
 stage_lint() {
     sources '*.[ch]' | xargs -0 clang-format --dry-run --Werror
-    sources '*.sh' | xargs -0 shellcheck .ci/run
+    sources '*.sh' | xargs -0 shellcheck .ci/run deploy/debian/*
     "$python" -m flake8 deploy tests
 }
 

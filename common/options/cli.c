@@ -4,6 +4,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "common/options/manual.h"
+
 #define HELP_COLUMN 28
 
 static void print_flag(const struct setting *setting)
@@ -78,6 +80,10 @@ int cli_parse(const struct cli *cli, const struct cli_group *groups, int argc, c
             i++;
         } else if (strcmp(word, "--help") == 0 || strcmp(word, "-h") == 0) {
             print_help(cli, groups);
+            exit(EXIT_SUCCESS);
+        } else if (strcmp(word, "--help=man") == 0) {
+            manual_begin(cli, groups);
+            manual_end(cli);
             exit(EXIT_SUCCESS);
         } else if (strcmp(word, "--version") == 0) {
             printf("%.*s %s\n", (int)strcspn(cli->name, " "), cli->name, SACACHE_VERSION);

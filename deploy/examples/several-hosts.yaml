@@ -1,8 +1,13 @@
 # Four cache nodes in two layers, and two storage nodes. See docs/configuration.md.
 name: example
+tls: {ca: tls/ca.pem, cert: tls/cert.pem, key: tls/key.pem}
 cache-defaults:
+  listen: "[::]:7400"
+  admin-listen: "[::]:8400"
   size: 8GiB
 storage-defaults:
+  listen: "[::]:7500"
+  admin-listen: "[::]:8500"
   dir: /var/lib/sacache/store
 cache-nodes:
   - {name: cache-0, address: "cache0.example.com:7400"}

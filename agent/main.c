@@ -52,7 +52,6 @@ static void print_manual(void)
     manual_settings("cache-nodes[].", cache_node_keys);
     manual_settings("storage-nodes[].", storage_node_keys);
     manual_settings("s3.", s3_keys);
-    manual_settings("s3.keys[].", s3_key_keys);
     manual_end(&program);
 }
 

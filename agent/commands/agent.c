@@ -7,33 +7,30 @@
 #include "common/base/ready.h"
 #include "common/base/thread.h"
 #include "common/cluster/live.h"
-    =======
 #include "common/rpc/security.h"
-#include "common/rpc/unary.h"
-    >>>>>>> cba6150 (Serve metrics, health and a status page on admin ports)
 
 #define FLAG(name, type, field, ...)                                                \
     {                                                                               \
         name, SETTING_##type, offsetof(struct endpoint_options, field), __VA_ARGS__ \
     }
-    static const struct setting flags[] = {
-        FLAG("listen", TEXT, listen, "HOST:PORT", "127.0.0.1:9000", "Where to serve", NULL, NULL),
-        FLAG("threads", COUNT, threads, "N", "0", "Serving threads; 0 is one for each core", NULL,
-             "256"),
-        FLAG("agent-cache", SIZE, cache_size, "SIZE", AGENT_CACHE_DEFAULT,
-             "Memory for the hottest blocks; 0 is none", NULL, NULL),
-        FLAG("tls-cert", TEXT, tls_cert, "FILE", NULL,
-             "Serve HTTPS with this PEM certificate chain", NULL, NULL),
-        FLAG("tls-key", TEXT, tls_key, "FILE", NULL, "The certificate's PEM key", NULL, NULL),
-        FLAG("access-log", TEXT, access_log, "FILE", NULL,
-             "Append a line of JSON for each request; - is standard output", NULL, NULL),
-        FLAG("max-connections", COUNT, max_connections, "N", "4096", "Refuse connections past this",
-             "1", NULL),
-        FLAG("idle-timeout", DURATION, idle_timeout, "TIME", "60s",
-             "Drop a client that sends no request, or stops reading", "100ms", NULL),
-        FLAG("request-timeout", DURATION, request_timeout, "TIME", "20s",
-             "The time for a request's headers, and for each 4 KiB of its body", "100ms", NULL),
-        {0},
+static const struct setting flags[] = {
+    FLAG("listen", TEXT, listen, "HOST:PORT", "127.0.0.1:9000", "Where to serve", NULL, NULL),
+    FLAG("threads", COUNT, threads, "N", "0", "Serving threads; 0 is one for each core", NULL,
+         "256"),
+    FLAG("agent-cache", SIZE, cache_size, "SIZE", AGENT_CACHE_DEFAULT,
+         "Memory for the hottest blocks; 0 is none", NULL, NULL),
+    FLAG("tls-cert", TEXT, tls_cert, "FILE", NULL, "Serve HTTPS with this PEM certificate chain",
+         NULL, NULL),
+    FLAG("tls-key", TEXT, tls_key, "FILE", NULL, "The certificate's PEM key", NULL, NULL),
+    FLAG("access-log", TEXT, access_log, "FILE", NULL,
+         "Append a line of JSON for each request; - is standard output", NULL, NULL),
+    FLAG("max-connections", COUNT, max_connections, "N", "4096", "Refuse connections past this",
+         "1", NULL),
+    FLAG("idle-timeout", DURATION, idle_timeout, "TIME", "60s",
+         "Drop a client that sends no request, or stops reading", "100ms", NULL),
+    FLAG("request-timeout", DURATION, request_timeout, "TIME", "20s",
+         "The time for a request's headers, and for each 4 KiB of its body", "100ms", NULL),
+    {0},
 };
 
 static const struct setting admin_flag[] = {

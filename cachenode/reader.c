@@ -6,6 +6,8 @@
 #define UNANSWERED_MAX 8192
 /* A hit is too quick for the loop's own clock, and too cheap to read another each time. */
 #define HITS_PER_TIMING 64
+/* Pausing stops hits, but misses that were taken earlier still come back. */
+#define RELAY_BACKLOG_MAX (4 * RPC_BACKLOG_HIGH)
 #define RECENT_REQUESTS 10000.0
 
 struct reader {
@@ -64,6 +66,11 @@ static void answer(const struct ask *ask, const struct content *content, bool hi
     reply.unchanged =
         ask->knows_version && span_equal(span_of(ask->known_version, ID_SIZE), content->version);
     bool with_data = !reply.unchanged && !ask->head_only;
+    const struct rpc_stream *stream = ask->reader->stream;
+    if (with_data && stream != NULL && rpc_stream_backlog(stream) > RELAY_BACKLOG_MAX) {
+        reader_fail(ask, PB__CODE__OVERLOADED, "too many replies are unread on this stream");
+        return;
+    }
     reply.crc32 = with_data ? content->crc32 : 0;
     send_reply(ask, &reply, reply.unchanged ? (struct span){0} : content->head,
                with_data ? content->data : NULL);

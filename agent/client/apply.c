@@ -75,9 +75,22 @@ static void attempt(struct call *call)
     rpc_stream_send(lane->stream, &apply->request->base, (struct span){0}, &apply->data);
 }
 
+static bool changes_object(const Pb__StoreRequest *request)
+{
+    return request->op_case == PB__STORE_REQUEST__OP_PUT ||
+           request->op_case == PB__STORE_REQUEST__OP_DELETE ||
+           request->op_case == PB__STORE_REQUEST__OP_COMPLETE_UPLOAD;
+}
+
 static void failed(struct call *call, const struct error *error)
 {
-    finish(apply_of(call), NULL, error);
+    struct apply *apply = apply_of(call);
+    struct error told = *error;
+    bool unanswered = error->code == PB__CODE__DEADLINE_EXCEEDED || code_is_transient(error->code);
+    if (unanswered && changes_object(apply->request) &&
+        (call->peer->reached || error->code == PB__CODE__DEADLINE_EXCEEDED))
+        error_prefix(&told, "the write may or may not take effect");
+    finish(apply, NULL, &told);
 }
 
 /* Whether the code tells of the node, rather than of what was asked. */

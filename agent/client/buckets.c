@@ -107,10 +107,27 @@ static void merge(struct fanout *fanout, Pb__StoreReply *page)
     }
 }
 
+/* A node that has slots but not the bucket may have lost its store, and its keys with it. */
+static bool is_whole(const struct fanout *fanout, struct error *error)
+{
+    for (size_t i = 0; i < fanout->count; i++) {
+        if (fanout->results[i].error != NULL &&
+            fanout->request->op_case != PB__STORE_REQUEST__OP_LIST_BUCKETS)
+            return FAIL(error, UNAVAILABLE,
+                        "storage node %s lacks bucket %s, which the others have: it may have lost "
+                        "its store. To go on without its objects, make the bucket again",
+                        fanout->results[i].place->name, PRINTABLE(fanout->request->bucket));
+    }
+    return true;
+}
+
 static void on_listed(struct fanout *fanout)
 {
     Pb__StoreReply page = PB__STORE_REPLY__INIT;
     const struct error *error = fanout_error(fanout, PB__CODE__NO_SUCH_BUCKET);
+    struct error partial;
+    if (error == NULL && !is_whole(fanout, &partial))
+        error = &partial;
     if (error == NULL)
         merge(fanout, &page);
     fanout_finish(fanout, &page, error);

@@ -2,8 +2,9 @@
  *
  * A client belongs to one loop, so a program makes one for each thread. Arguments are borrowed only
  * for the call. Callbacks run later on the loop, never inside the call that asked for them, and
- * their arguments last until they return. They may start, cancel or close any operation, their own
- * included. Every request to a node has a deadline, and is retried until then where that helps.
+ * their arguments last until they return. They may start, cancel or close any operation, and close
+ * their own read or write. Every request to a node has a deadline, and is retried until then where
+ * that helps.
  *
  * Objects are read with read.h and written with write.h. Buckets and listings are in buckets.h. */
 #pragma once

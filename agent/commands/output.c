@@ -82,7 +82,10 @@ bool output_write(struct output *output, struct span bytes, struct error *error)
 
 bool output_close(struct output *output, bool keep, struct error *error)
 {
-    bool done = output->descriptor == STDOUT_FILENO || close(output->descriptor) == 0;
+    /* Else a power cut could leave neither the old contents nor the new. */
+    bool replaces = keep && output->temporary != NULL && access(output->path, F_OK) == 0;
+    bool done = !replaces || fsync(output->descriptor) == 0;
+    done = (output->descriptor == STDOUT_FILENO || close(output->descriptor) == 0) && done;
     if (done && keep && output->temporary != NULL)
         done = rename(output->temporary, output->path) == 0;
     if (!done)

@@ -156,7 +156,8 @@ static int run(int argc, char **argv)
 
 const struct command put_command = {
     {"sacache put", "BUCKET/KEY [FILE]", "Store an object.",
-     "With no FILE, or with -, it reads standard input. If it fails, the old object stays whole.\n",
+     "With no FILE, or with -, it reads standard input. The object is replaced whole or not at "
+     "all.\n",
      "sacache put photos/cat.jpg cat.jpg --content-type image/jpeg\n"
      "tar c src | sacache put backups/src.tar -\n",
      1, 2},

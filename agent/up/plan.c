@@ -11,6 +11,7 @@
 
 #include "agent/commands/output.h"
 #include "common/base/clock.h"
+#include "common/base/random.h"
 #include "common/base/thread.h"
 #include "common/options/config.h"
 
@@ -132,7 +133,7 @@ static bool print_file(struct plan *plan, FILE *out, const struct up_options *op
         objective += strcspn(objective, "|") + 1;
     /* The nodes share this machine's cores. */
     uint64_t threads = core_count() / MAX(options->cache_nodes, 1);
-    fprintf(out, FIRST_LINE "epoch: %" PRIu64 "\nlease: %" PRIu64 "ms\n",
+    fprintf(out, FIRST_LINE "name: %s\nepoch: %" PRIu64 "\nlease: %" PRIu64 "ms\n", plan->name,
             earlier->cluster != NULL ? earlier->cluster->epoch + 1 : 1,
             options->lease / (uint64_t)MILLISECOND);
     fprintf(out,
@@ -172,6 +173,26 @@ static bool write_file(struct plan *plan, const struct up_options *options,
     return done;
 }
 
+/* Ports are reused, so each folder's cluster has a name of its own. The stores open only under it,
+ * so it is kept apart from the cluster file, which may be deleted. */
+static bool settle_name(struct plan *plan, const char *dir, struct error *error)
+{
+    char *path = xasprintf("%s/cluster-name", dir);
+    uint32_t suffix;
+    random_bytes(&suffix, sizeof suffix);
+    snprintf(plan->name, sizeof plan->name, "local-%08" PRIx32 "\n", suffix);
+    struct span text;
+    bool settled = (access(path, F_OK) == 0 || output_save(path, span_text(plan->name), error)) &&
+                   config_load_text(path, &text, error);
+    if (settled) {
+        *span_put(plan->name, span_of(text.data, MIN(text.len, sizeof plan->name - 1))) = '\0';
+        plan->name[strcspn(plan->name, "\r\n")] = '\0';
+        free(text.data);
+    }
+    free(path);
+    return settled;
+}
+
 bool plan_make(struct plan *plan, const struct up_options *options, struct error *error)
 {
     *plan = (struct plan){0};
@@ -185,6 +206,7 @@ bool plan_make(struct plan *plan, const struct up_options *options, struct error
     struct up_options settled = *options;
     bool made = load_earlier(plan->path, &earlier, error) &&
                 settle_options(&settled, earlier.cluster, error) &&
+                settle_name(plan, options->dir, error) &&
                 write_file(plan, &settled, &earlier, error);
     cluster_free(earlier.cluster);
     free(earlier.text.data);

@@ -15,6 +15,7 @@ struct up_options {
 };
 
 struct plan {
+    char name[64];
     char *path; /* Of the cluster file. */
     struct cluster *cluster;
     /* The folder's lock, and sockets that keep the nodes' ports from being given to others. */

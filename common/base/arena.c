@@ -37,9 +37,19 @@ struct span arena_copy(struct arena *arena, struct span bytes)
     return span_of(copy, bytes.len);
 }
 
-static void *allocate(void *arena, size_t size)
+/* Two bytes of a message can unpack to a hundred. */
+#define UNPACKED_MAX (24 * MIB)
+
+struct unpacking {
+    struct arena *arena;
+    size_t used;
+};
+
+static void *allocate(void *context, size_t size)
 {
-    return arena_alloc(arena, size);
+    struct unpacking *unpacking = context;
+    unpacking->used += size;
+    return unpacking->used <= UNPACKED_MAX ? arena_alloc(unpacking->arena, size) : NULL;
 }
 
 static void keep(void *arena, void *memory)
@@ -50,7 +60,8 @@ static void keep(void *arena, void *memory)
 
 void *arena_unpack(struct arena *arena, const ProtobufCMessageDescriptor *type, struct span bytes)
 {
-    ProtobufCAllocator allocator = {.alloc = allocate, .free = keep, .allocator_data = arena};
+    ProtobufCAllocator allocator = {
+        .alloc = allocate, .free = keep, .allocator_data = &(struct unpacking){arena, 0}};
     return protobuf_c_message_unpack(type, &allocator, bytes.len, bytes.data);
 }
 

@@ -18,7 +18,8 @@ __attribute__((returns_nonnull)) void *arena_alloc(struct arena *arena, size_t s
 /* Copies the bytes, and puts a NUL after them. */
 struct span arena_copy(struct arena *arena, struct span bytes);
 
-/* Unpacks a protobuf message into the arena. Returns NULL if it is malformed. */
+/* Unpacks a protobuf message into the arena. Returns NULL if it is malformed, or would take over 24
+ * MiB. */
 void *arena_unpack(struct arena *arena, const ProtobufCMessageDescriptor *type, struct span bytes);
 
 /* Packs a protobuf message into the arena. */

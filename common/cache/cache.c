@@ -20,7 +20,9 @@ struct cache {
     struct policy_config config;
     struct policy *policy;
     struct cache_metrics *metrics;
-    _Atomic uint64_t shared_live;
+    /* The bytes of all shared data, plus 1 for the cache itself. Whoever brings it to 0 frees it.
+     */
+    _Atomic uint64_t *shared_live;
     uint64_t shared_resident;
 
     /* While the policy is being changed: the entries of the old one. */
@@ -98,11 +100,22 @@ static struct policy_request request_for_entry(const struct cache *cache, uint64
     return request_for(cache, &name, &content, read_length);
 }
 
+static void release(_Atomic uint64_t *live, uint64_t amount)
+{
+    if (atomic_fetch_sub(live, amount) == amount)
+        free((void *)live);
+}
+
+static uint64_t pinned_bytes(const struct cache *cache)
+{
+    return *cache->shared_live - 1 - cache->shared_resident;
+}
+
 static void free_shared(void *argument)
 {
     struct shared *shared = argument;
     free(shared->bytes);
-    *shared->live -= shared->footprint;
+    release(shared->live, shared->footprint);
     free(shared);
 }
 
@@ -123,8 +136,8 @@ static void store_data(struct cache *cache, struct entry *entry, const struct pa
     shared->slice = grpc_slice_new_with_user_data(bytes, entry->size, free_shared, shared);
     shared->bytes = bytes;
     shared->footprint = data_footprint(entry->size);
-    shared->live = &cache->shared_live;
-    cache->shared_live += shared->footprint;
+    shared->live = cache->shared_live;
+    *cache->shared_live += shared->footprint;
     cache->shared_resident += shared->footprint;
 }
 
@@ -165,6 +178,7 @@ struct cache *cache_new(const struct policy_config *config, struct cache_metrics
         free(cache);
         return NULL;
     }
+    cache->shared_live = xmemdup(&(uint64_t){1}, sizeof(uint64_t));
     return cache;
 }
 
@@ -173,6 +187,7 @@ void cache_free(struct cache *cache)
     while (policy_evict_one(cache->policy))
         continue;
     policy_free(cache->policy);
+    release(cache->shared_live, 1);
     free(cache);
 }
 
@@ -211,7 +226,7 @@ static struct entry *new_entry(const struct entry_name *name, const struct conte
 
 static uint64_t memory_used(const struct cache *cache)
 {
-    return policy_used(cache->policy) + cache->shared_live - cache->shared_resident;
+    return policy_used(cache->policy) + pinned_bytes(cache);
 }
 
 void cache_offer(struct cache *cache, const struct entry_name *name, const struct content *content,
@@ -225,7 +240,7 @@ void cache_offer(struct cache *cache, const struct entry_name *name, const struc
         return;
     }
     /* While replies pin evicted blocks, evicting more might free nothing. */
-    uint64_t pinned = cache->shared_live - cache->shared_resident;
+    uint64_t pinned = pinned_bytes(cache);
     bool storable = content->storable && pinned + request.size <= cache->config.capacity;
     struct entry *entry = storable ? new_entry(name, content) : NULL;
     if (!policy_miss(cache->policy, &request, entry)) {

@@ -77,7 +77,6 @@ bool content_set_head(struct content *content, struct span packed, struct arena 
 struct cache *cache_new(const struct policy_config *config, struct cache_metrics *metrics,
                         struct error *error);
 
-/* No reply may still pin its data. */
 void cache_free(struct cache *cache);
 
 /* The entry lasts until the next call that changes the cache. */

@@ -6,7 +6,7 @@
 #define TICKS_PER_LEASE 8
 #define RECONNECT_DELAY (20 * MILLISECOND)
 /* A storage node that leaves a renewal or a request unanswered for this long is given up. */
-#define RENEWAL_TIMEOUT (10 * SECOND)
+#define RENEWAL_TIMEOUT (4 * SECOND)
 #define REQUEST_TIMEOUT (120 * SECOND)
 
 static uint64_t now_of(const struct upstream *upstream)

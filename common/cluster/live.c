@@ -36,6 +36,7 @@ struct cluster *cluster_open(const char *path, struct error *error)
     if (local == NULL)
         return NULL;
     rpc_init();
+    rpc_join_cluster(local->name);
     if (local->etcd == NULL)
         return local;
     int64_t revision;

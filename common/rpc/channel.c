@@ -13,6 +13,8 @@
 #include "common/rpc/security.h"
 #include "common/rpc/unary.h"
 
+#define CLUSTER_HEADER "sacache-cluster"
+
 #define NUMBER(name, number)                                           \
     {                                                                  \
         .type = GRPC_ARG_INTEGER, .key = name, .value.integer = number \
@@ -79,6 +81,24 @@ void rpc_init(void)
     grpc_init();
 }
 
+static char cluster_name[64];
+
+void rpc_join_cluster(const char *name)
+{
+    snprintf(cluster_name, sizeof cluster_name, "%s", name);
+}
+
+bool rpc_check_cluster(const grpc_metadata_array *headers, struct error *error)
+{
+    for (size_t i = 0; i < headers->count; i++) {
+        const grpc_metadata *header = &headers->metadata[i];
+        if (grpc_slice_str_cmp(header->key, CLUSTER_HEADER) == 0 &&
+            grpc_slice_str_cmp(header->value, cluster_name) != 0)
+            return FAIL(error, WRONG_NODE, "it belongs to another cluster, '%s'", cluster_name);
+    }
+    return true;
+}
+
 grpc_channel *rpc_channel_new(const char *address)
 {
     /* Without a scheme, a host named "unix" or "dns" would be taken for one. */
@@ -119,7 +139,10 @@ ProtobufCMessage *rpc_unpack(grpc_byte_buffer *buffer, const ProtobufCMessageDes
 
 void rpc_outcome_ops(struct rpc_outcome *outcome, grpc_op ops[3])
 {
-    ops[0] = (grpc_op){.op = GRPC_OP_SEND_INITIAL_METADATA};
+    outcome->greeting = (grpc_metadata){.key = grpc_slice_from_static_string(CLUSTER_HEADER),
+                                        .value = grpc_slice_from_static_string(cluster_name)};
+    ops[0] = (grpc_op){.op = GRPC_OP_SEND_INITIAL_METADATA,
+                       .data.send_initial_metadata = {cluster_name[0] != '\0', &outcome->greeting}};
     ops[1] = (grpc_op){.op = GRPC_OP_RECV_INITIAL_METADATA,
                        .data.recv_initial_metadata = {&outcome->headers}};
     ops[2] = (grpc_op){.op = GRPC_OP_RECV_STATUS_ON_CLIENT,

@@ -46,6 +46,7 @@ static void advance(struct watch *watch)
     if (!list_linked(&watch->link)) {
         struct loop *loop = watch->health->loop;
         grpc_call_unref(watch->call);
+        watch->health->watch_count--;
         loop_release(loop);
         free(watch);
         return;
@@ -74,7 +75,7 @@ static void on_ended(struct task *task)
 {
     struct watch *watch = CONTAINER_OF(task, struct watch, ended);
     list_remove(&watch->link);
-    watch->health->watch_count--;
+
     advance(watch);
 }
 

@@ -7,7 +7,7 @@ struct health {
     struct loop *loop;
     bool serving;
     struct list watches;
-    size_t watch_count;
+    _Atomic size_t watch_count; /* Until each is freed. */
     bool (*knows)(void *context, const char *service);
     void *context;
 };

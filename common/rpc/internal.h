@@ -18,6 +18,7 @@ ProtobufCMessage *rpc_unpack(grpc_byte_buffer *buffer, const ProtobufCMessageDes
 
 /* What a client's call is told by the server. */
 struct rpc_outcome {
+    grpc_metadata greeting; /* What we said, which must last as long. */
     grpc_metadata_array headers, trailers;
     grpc_status_code status;
     grpc_slice details;
@@ -27,6 +28,9 @@ struct rpc_outcome {
 void rpc_outcome_ops(struct rpc_outcome *outcome, grpc_op ops[3]);
 void rpc_outcome_error(const struct rpc_outcome *outcome, struct error *error);
 void rpc_outcome_free(struct rpc_outcome *outcome);
+
+/* See rpc_join_cluster(). A call that names no cluster passes. */
+bool rpc_check_cluster(const grpc_metadata_array *headers, struct error *error);
 
 /* Wraps a server's call, and takes it over. */
 struct rpc_stream *rpc_stream_adopt(struct loop *loop, grpc_call *call);

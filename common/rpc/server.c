@@ -153,6 +153,8 @@ static void await_call(struct method *method)
 static void on_arrived(struct task *task)
 {
     struct method *method = CONTAINER_OF(task, struct method, arrived);
+    struct error error;
+    bool ours = rpc_check_cluster(&method->metadata, &error);
     grpc_call_details_destroy(&method->details);
     grpc_metadata_array_destroy(&method->metadata);
     if (!task->ok) {
@@ -162,6 +164,8 @@ static void on_arrived(struct task *task)
     }
     if (loop_holds(method->loop) > CALLS_PER_LOOP_MAX)
         rpc_refuse(method->call, GRPC_STATUS_RESOURCE_EXHAUSTED, "too many calls are open");
+    else if (!ours)
+        rpc_refuse(method->call, GRPC_STATUS_FAILED_PRECONDITION, error.message);
     else
         method->handle(method);
     grpc_byte_buffer_destroy(method->request);
@@ -336,7 +340,7 @@ void rpc_server_stop(struct rpc_server *server)
     grpc_completion_queue_destroy(queue);
 
     /* The loops have been told that no call will come, but may not have read it yet. */
-    while (server->listening > 0 || server->reflection.calls > 0)
+    while (server->listening > 0 || server->reflection.calls > 0 || server->health.watch_count > 0)
         loop_call(server->first_loop, nothing, NULL);
     grpc_server_destroy(server->server);
     for (struct list *link; (link = list_shift(&server->methods)) != NULL;) {

@@ -18,9 +18,11 @@ struct rpc_stream {
     void *context;
     int batches; /* Started, and not yet handled. The stream is freed after the last. */
 
-    struct task received;
+    struct task received, resume;
     grpc_byte_buffer *incoming;
+    struct wire_decoder decoder;
     struct arena arena;
+    bool stalled; /* Paused within a message, whose batch still counts. */
     bool receiving, paused, input_ended;
 
     struct task flush, sent, closed_output;
@@ -78,11 +80,18 @@ static void batch_done(struct rpc_stream *stream)
     destroy(stream);
 }
 
+static void unstall(struct rpc_stream *stream)
+{
+    if (stream->stalled)
+        loop_defer(stream->loop, &stream->resume);
+}
+
 /* Ends the call for both sides. The owner hears of it later, through `closed`. */
 static void abort_call(struct rpc_stream *stream, grpc_status_code status, const char *why)
 {
     stream->input_ended = stream->output_ended = true;
     grpc_call_cancel_with_status(stream->call, status, why, NULL);
+    unstall(stream);
 }
 
 static void receive(struct rpc_stream *stream)
@@ -94,20 +103,20 @@ static void receive(struct rpc_stream *stream)
     start(stream, &op, 1, &stream->received);
 }
 
-static void deliver(struct rpc_stream *stream, grpc_byte_buffer *message)
+/* Delivers the items of the current message, and asks for the next. */
+static void deliver(struct task *task)
 {
-    if (message->data.raw.compression != GRPC_COMPRESS_NONE) {
-        abort_call(stream, GRPC_STATUS_UNIMPLEMENTED, "compressed messages are not accepted");
-        return;
-    }
-    struct wire_decoder decoder;
-    const grpc_slice_buffer *slices = &message->data.raw.slice_buffer;
-    wire_decoder_init(&decoder, slices->slices, slices->count);
+    struct rpc_stream *stream = CONTAINER_OF(task, struct rpc_stream, resume);
+    stream->stalled = false;
     while (stream->handler != NULL && !stream->input_ended) {
+        if (stream->paused) {
+            stream->stalled = true;
+            return;
+        }
         struct wire_item item;
         struct error error;
-        enum wire_result result =
-            wire_decode(&decoder, stream->handler->item_type, &stream->arena, &item, &error);
+        enum wire_result result = wire_decode(&stream->decoder, stream->handler->item_type,
+                                              &stream->arena, &item, &error);
         if (result == WIRE_MALFORMED)
             abort_call(stream, GRPC_STATUS_INVALID_ARGUMENT, error.message);
         if (result != WIRE_ITEM)
@@ -116,24 +125,28 @@ static void deliver(struct rpc_stream *stream, grpc_byte_buffer *message)
         payload_clear(&item.data);
         arena_reset(&stream->arena);
     }
+    grpc_byte_buffer_destroy(stream->incoming);
+    stream->incoming = NULL;
+    stream->receiving = false;
+    receive(stream);
+    batch_done(stream);
 }
 
 static void on_received(struct task *task)
 {
     struct rpc_stream *stream = CONTAINER_OF(task, struct rpc_stream, received);
-    grpc_byte_buffer *message = stream->incoming;
-    stream->incoming = NULL;
-    if (message != NULL) {
-        deliver(stream, message);
-        grpc_byte_buffer_destroy(message);
-    } else {
+    const grpc_byte_buffer *message = stream->incoming;
+    if (message == NULL) {
         stream->input_ended = true;
         if (stream->channel == NULL && stream->handler != NULL && task->ok)
             stream->handler->half_closed(stream->context);
+    } else if (message->data.raw.compression != GRPC_COMPRESS_NONE) {
+        abort_call(stream, GRPC_STATUS_UNIMPLEMENTED, "compressed messages are not accepted");
+    } else {
+        const grpc_slice_buffer *slices = &message->data.raw.slice_buffer;
+        wire_decoder_init(&stream->decoder, slices->slices, slices->count);
     }
-    stream->receiving = false;
-    receive(stream);
-    batch_done(stream);
+    deliver(&stream->resume);
 }
 
 static void close_output(struct rpc_stream *stream)
@@ -204,6 +217,11 @@ static void on_ended(struct task *task)
 {
     struct rpc_stream *stream = CONTAINER_OF(task, struct rpc_stream, ended);
     stream->output_ended = true;
+    /* A client that has gone gets no answers, so what it asked while we were paused is dropped. */
+    if (stream->channel == NULL && stream->paused) {
+        stream->input_ended = true;
+        unstall(stream);
+    }
     batch_done(stream);
 }
 
@@ -219,6 +237,7 @@ struct rpc_stream *rpc_stream_adopt(struct loop *loop, grpc_call *call)
         .loop = loop,
         .call = call,
         .received.run = on_received,
+        .resume.run = deliver,
         .flush.run = on_flush,
         .sent.run = on_sent,
         .closed_output.run = on_closed_output,
@@ -292,7 +311,9 @@ size_t rpc_stream_backlog(const struct rpc_stream *stream)
 
 void rpc_stream_pause(struct rpc_stream *stream, bool paused)
 {
-    stream->paused = paused;
+    stream->paused = paused && (stream->channel != NULL || !stream->output_ended);
+    if (!stream->paused)
+        unstall(stream);
     receive(stream);
 }
 

@@ -52,7 +52,7 @@ void rpc_stream_pace(struct rpc_stream *stream, struct rpc_pacer *pacer);
 /* Bytes queued or in flight. */
 size_t rpc_stream_backlog(const struct rpc_stream *stream);
 
-/* While paused, no further message is received. The items of the current one still come. */
+/* While paused, no further item is received. */
 void rpc_stream_pause(struct rpc_stream *stream, bool paused);
 
 /* Each of these gives the stream up: no callback follows, and they may be called in one. */

@@ -7,6 +7,10 @@
 /* Readies the process for gRPC. Call it once, before loop_new(), and after any fork(). */
 void rpc_init(void);
 
+/* From now on our calls name this cluster, and our servers refuse calls that name another, so that
+ * a wrong address gives an error and not another cluster's objects. Call it before any thread. */
+void rpc_join_cluster(const char *name);
+
 /* A connection of its own to HOST:PORT, made when first used. Free it with grpc_channel_destroy().
  */
 grpc_channel *rpc_channel_new(const char *address);

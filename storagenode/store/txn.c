@@ -1,6 +1,7 @@
 #include "storagenode/store/txn.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 #include "common/base/log.h"
 #include "storagenode/store/journal.h"
@@ -25,6 +26,10 @@ bool txn_check(struct txn *txn, int result)
     case EDQUOT:
     case EFBIG:
         return FAIL(txn->error, NO_SPACE, "the store cannot grow: %s", mdb_strerror(result));
+    case MDB_PANIC:
+        /* LMDB now refuses everything until it is opened again. What was committed is intact. */
+        log_error("the store must be reopened: %s", mdb_strerror(result));
+        _Exit(EXIT_FAILURE);
     case MDB_CORRUPTED:
     case MDB_PAGE_NOTFOUND:
     case MDB_INVALID:

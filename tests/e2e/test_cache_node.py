@@ -2,6 +2,7 @@
 
 import random
 
+from harness import wait_for
 from streams import ReadStream
 
 MIB = 1 << 20
@@ -75,10 +76,45 @@ def test_a_storage_node_that_is_gone_or_frozen_is_named(start_cluster):
     cluster = start_cluster(cache_nodes=1, storage_nodes=1, lease="100ms")
     store(cluster, 10)
     cluster.freeze("storage-0")
-    assert "storage-0" in cluster.run("put", "box/key", "--timeout", "300ms", status=1).stderr
+    message = cluster.run("put", "box/key", "--timeout", "300ms", status=1).stderr
+    assert "may or may not take effect: storage node storage-0" in message
     assert "no answer" in cluster.run("get", "box/key", "--timeout", "300ms", status=1).stderr
     cluster.kill("storage-0")
     for command in "get", "put", "rm", "ls":
         message = cluster.run(command, "box/key", status=1).stderr
         assert f"storage-0 at {cluster.address('storage-0')}" in message
         assert "Connection refused" in message
+
+
+def test_one_message_may_ask_for_more_than_a_stream_may_queue(pb, start_cluster):
+    cluster = start_cluster(cache_nodes=1, storage_nodes=1)
+    data = store(cluster, MIB)
+    with ReadStream(pb, cluster, "cache-0") as stream:
+        wait_for(lambda: stream.read("box/key").hit, "a hit")
+        stream.send(*(stream.request("box/key") for _ in range(300)))
+        assert all(stream.receive().data == data for _ in range(300))
+
+
+def test_a_node_of_another_cluster_serves_us_nothing(start_cluster, tmp_path):
+    ours, theirs = (start_cluster(name, cache_nodes=1, storage_nodes=1) for name in "ab")
+    data = store(ours, 10)
+    store(theirs, 20)
+    text = ours.file.read_text()
+    for node in "cache-0", "storage-0":
+        text = text.replace(ours.address(node), theirs.address(node))
+        (tmp_path / f"{node}.yaml").write_text(text)
+    assert ours.get("box/key", "--cluster", tmp_path / "cache-0.yaml") == data
+    for command in "get", "rm":
+        result = ours.run(command, "box/key", "--cluster", tmp_path / "storage-0.yaml", status=1)
+        assert "another cluster" in result.stderr
+
+
+def test_a_lost_store_does_not_pass_for_a_shorter_listing(start_cluster):
+    cluster = start_cluster(cache_nodes=0, storage_nodes=2)
+    store(cluster, 10)
+    cluster.kill("storage-1")
+    (cluster.dir / "storage-1").rename(cluster.dir / "unmounted")
+    cluster.start("storage-1")
+    assert "storage-1 lacks bucket box" in cluster.run("ls", "box", status=1).stderr
+    cluster.run("mb", "box")
+    cluster.run("ls", "box")

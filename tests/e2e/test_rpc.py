@@ -103,3 +103,18 @@ def test_a_write_is_checked_and_applied_once(pb, start_cluster):
         assert apply(put(b"third", 0)).code == pb.CORRUPT
         assert apply(pb.StoreRequest(bucket=b"box", key=b"key")).code == pb.INVALID
     assert cluster.get("box/key") == b"second"
+
+
+def test_a_small_message_that_unpacks_to_a_huge_one_is_refused(pb, cluster):
+    put = pb.Put(head=pb.Head.FromString(b"\x32\x00" * 1_000_000))
+    message = pb.StoreRequests(items=[pb.StoreRequest(put=put)]).SerializeToString()
+    error = refusal(cluster, "storage-0", "/sacache.v1.Storage/Apply", message)
+    assert error.code() == grpc.StatusCode.INVALID_ARGUMENT
+
+
+def test_a_node_stops_cleanly_under_many_health_watches(pb, start_cluster):
+    cluster = start_cluster(cache_nodes=1, storage_nodes=1)
+    with channel(cluster, "cache-0") as link:
+        watches = [pb.HealthStub(link).Watch(pb.HealthCheckRequest()) for _ in range(200)]
+        assert {next(watch).status for watch in watches} == {pb.HealthCheckResponse.SERVING}
+        cluster.stop()

@@ -327,7 +327,7 @@ static void *run(void *argument)
     uint64_t pause = 0, backoff = IDLE_INTERVAL;
     while (pause == 0 ? !source->courier.stopping : courier_pause(&source->courier, pause)) {
         on_network(source, look);
-        struct error error;
+        struct error error = {0};
         bool idle = false;
         uint32_t owned = slot_set_count(&source->chore.ownership.owned);
         if (advance(source, &idle, &error)) {

@@ -16,13 +16,13 @@ class Etcd:
         self.directory, self.address, self.peer = directory, free_address(), free_address()
         self.start()
 
-    def start(self):
-        client, peer = f"http://{self.address}", f"http://{self.peer}"
+    def start(self, *tls_flags):
+        client, peer = f"{'https' if tls_flags else 'http'}://{self.address}", f"http://{self.peer}"
         self.process = subprocess.Popen(
             ["etcd", "--data-dir", self.directory, "--listen-client-urls", client,
              "--advertise-client-urls", client, "--listen-peer-urls", peer,
              "--initial-advertise-peer-urls", peer, "--initial-cluster", f"default={peer}",
-             "--heartbeat-interval", "20", "--election-timeout", "200"],
+             "--heartbeat-interval", "20", "--election-timeout", "200", *tls_flags],
             stderr=subprocess.DEVNULL, env=environment())
 
     def kill(self):
@@ -103,3 +103,17 @@ def test_a_cluster_follows_etcd_and_outlives_it(etcd, start_cluster):
     assert registered(cluster) == {"cache-0", "storage-1", "storage-2"}
     cluster.kill("cache-0")
     wait_for(lambda: "cache-0" not in registered(cluster), "the lease to run out")
+
+
+def test_etcd_is_reached_over_mutual_tls(etcd, tmp_path):
+    for name in ["ours", "theirs"]:
+        run("init", "--dir", tmp_path / name, "--storage-hosts", free_address())
+        with (tmp_path / name / "cluster.yaml").open("a") as file:
+            file.write(f"etcd: {etcd.address}\n")
+    tls = tmp_path / "ours/hosts/127.0.0.1/tls"
+    etcd.kill()
+    etcd.start("--cert-file", tls / "cert.pem", "--key-file", tls / "key.pem",
+               "--trusted-ca-file", tls / "ca.pem", "--client-cert-auth")
+    wait_for(lambda: run("publish", tmp_path / "ours/cluster.yaml", status=None).returncode == 0,
+             "etcd to take the map")
+    assert "authority" in run("publish", tmp_path / "theirs/cluster.yaml", status=1).stderr

@@ -22,6 +22,7 @@ struct fill {
     uint32_t term;
     bool is_void; /* And so not in fills_by_entry. */
     uint8_t revalidated[ID_SIZE];
+    struct span source; /* Of a block from an origin. */
     struct entry_name name;
     uint8_t name_bytes[];
 };
@@ -71,13 +72,14 @@ static void send_fill(struct fill *fill)
         span_put(&block.index, name->key);
         request.block = &block;
         request.slot = fill->slot;
+        request.source = fill->source;
     } else {
         request.bucket = name->bucket;
         request.key = name->key;
         request.head_only = name->kind == ENTRY_HEAD;
     }
 
-    /* An entry that is here and yet missed is a head from before a lapse. */
+    /* An entry that is here and yet missed is a head from before a lapse, or no longer fresh. */
     const struct entry *stale = name->kind != ENTRY_BLOCK ? cache_find(shard->cache, name) : NULL;
     bool alone = fill->waiters.next == fill->waiters.prev;
     if (stale != NULL) {
@@ -94,7 +96,7 @@ static void send_fill(struct fill *fill)
 
 /* Takes all of the waiters. */
 static void start_fill(struct upstream *upstream, const struct entry_name *name, uint32_t slot,
-                       struct list *waiters)
+                       struct span source, struct list *waiters)
 {
     struct error error;
     if (!upstream_ready(upstream, &error)) {
@@ -102,7 +104,8 @@ static void start_fill(struct upstream *upstream, const struct entry_name *name,
         return;
     }
     struct shard *shard = upstream->owner;
-    struct fill *fill = xmalloc(sizeof *fill + name->bucket.len + name->key.len);
+    size_t name_size = name->bucket.len + name->key.len;
+    struct fill *fill = xmalloc(sizeof *fill + name_size + source.len);
     *fill = (struct fill){
         .upstream = upstream,
         .shard = shard,
@@ -110,6 +113,8 @@ static void start_fill(struct upstream *upstream, const struct entry_name *name,
         .term = upstream->lease.term,
     };
     fill->name = entry_name_copy(name, fill->name_bytes);
+    fill->source = span_of(fill->name_bytes + name_size, source.len);
+    span_put(fill->source.data, source);
     list_init(&fill->waiters);
     list_splice(&fill->waiters, waiters);
     list_each (link, &fill->waiters)
@@ -123,7 +128,8 @@ static void start_fill(struct upstream *upstream, const struct entry_name *name,
     send_fill(fill);
 }
 
-static struct fill *find_joinable(struct upstream *upstream, const struct entry_name *name)
+static struct fill *find_joinable(struct upstream *upstream, const struct entry_name *name,
+                                  struct span source)
 {
     struct shard *shard = upstream->owner;
     struct table_link *link = table_find(&shard->fills_by_entry, entry_id(name->kind, name->hash));
@@ -131,6 +137,7 @@ static struct fill *find_joinable(struct upstream *upstream, const struct entry_
         struct fill *fill = fill_of_entry(link);
         if (fill->upstream == upstream && fill->name.kind == name->kind &&
             span_equal(fill->name.bucket, name->bucket) && span_equal(fill->name.key, name->key) &&
+            span_equal(fill->source, source) &&
             (name->kind == ENTRY_BLOCK ||
              lease_covers(&upstream->lease, fill->term, loop_now(shard->loop))))
             return fill;
@@ -139,11 +146,11 @@ static struct fill *find_joinable(struct upstream *upstream, const struct entry_
 }
 
 void fill_request(struct upstream *upstream, const struct entry_name *name, uint32_t slot,
-                  const struct ask *ask)
+                  struct span source, const struct ask *ask)
 {
     struct waiter *waiter = xmalloc(sizeof *waiter);
     *waiter = (struct waiter){.ask = *ask, .late = true};
-    struct fill *fill = find_joinable(upstream, name);
+    struct fill *fill = find_joinable(upstream, name, source);
     if (fill != NULL) {
         upstream->metrics->coalesced++;
         list_append(&fill->waiters, &waiter->link);
@@ -152,7 +159,7 @@ void fill_request(struct upstream *upstream, const struct entry_name *name, uint
     struct list waiters;
     list_init(&waiters);
     list_append(&waiters, &waiter->link);
-    start_fill(upstream, name, slot, &waiters);
+    start_fill(upstream, name, slot, source, &waiters);
 }
 
 /* Whether the reply is current for a waiter. If not, it is left for another fill. */
@@ -194,9 +201,13 @@ static void take_unchanged(struct fill *fill, const Pb__ReadReply *reply, bool s
         if (entry == NULL || memcmp(entry->version, fill->revalidated, ID_SIZE) != 0 ||
             !answers(fill, reply, waiter))
             return;
-        if (storable)
+        if (storable) {
             entry->term = fill->term;
+            entry->fresh_until = fresh_until(fill->pending.sent_at, reply->fresh_ms);
+        }
         list_remove(link);
+        if (reply->fresh_ms > 0)
+            reader_count_spared(&waiter->ask, waiter->late, entry->size);
         reader_answer_entry(&waiter->ask, entry, false);
         cache_hit(shard->cache, &fill->name, entry, waiter->ask.read_length);
         free(waiter);
@@ -222,16 +233,21 @@ static void take_content(struct fill *fill, const Pb__ReadReply *reply,
                               .size = (uint32_t)item->data.size,
                               .crc32 = reply->crc32,
                               .term = fill->term,
+                              .fresh_until = fresh_until(fill->pending.sent_at, reply->fresh_ms),
                               .storable = storable};
     if (!read_content(fill, item, &arena, &content))
         fail_waiters(&fill->waiters, PB__CODE__CORRUPT, "a block came damaged from storage");
     else if (fill->name.kind != ENTRY_BLOCK && storable)
         cache_drop(cache, entry_id(fill->name.kind, fill->name.hash));
+    bool is_first = true;
     list_each (link, &fill->waiters) {
         struct waiter *waiter = waiter_of(link);
         if (!answers(fill, reply, waiter))
             break;
         list_remove(link);
+        if (!is_first && (reply->fresh_ms > 0 || fill->source.len > 0))
+            reader_count_spared(&waiter->ask, true, content.size);
+        is_first = false;
         reader_answer(&waiter->ask, &content);
         cache_offer(cache, &fill->name, &content, waiter->ask.read_length);
         free(waiter);
@@ -272,7 +288,7 @@ static void on_reply(struct upstream *upstream, const Pb__ReadReply *reply,
 
     /* None of them is late for the next fill, so a stream of writes cannot starve them. */
     if (!list_empty(&fill->waiters))
-        start_fill(upstream, &fill->name, fill->slot, &fill->waiters);
+        start_fill(upstream, &fill->name, fill->slot, fill->source, &fill->waiters);
     free(fill);
 }
 

@@ -7,7 +7,7 @@
 
 /* Joins a fill or starts one. Copies its arguments. */
 void fill_request(struct upstream *upstream, const struct entry_name *name, uint32_t slot,
-                  const struct ask *ask);
+                  struct span source, const struct ask *ask);
 
 /* The owner of each upstream is the shard. An invalidation drops the key's heads and voids its
  * fills. A void fill is not stored, and no later reader joins it. */

@@ -118,15 +118,30 @@ static void count_request(struct shard *shard, bool hit)
     load_add(&shard->load, 1, 0, loop_now(shard->loop));
 }
 
-/* A head may be served only while the lease that it came under runs. A block always may. */
+void reader_count_spared(const struct ask *ask, bool request, uint32_t bytes)
+{
+    struct cache_metrics *metrics = &ask->reader->shard->metrics;
+    metrics->origin_spared_requests += request;
+    metrics->origin_spared_bytes += ask->head_only ? 0 : bytes;
+}
+
+static bool is_current(const struct entry *entry, const struct upstream *upstream, uint64_t now)
+{
+    return lease_covers(&upstream->lease, entry->term, now) && is_fresh(entry->fresh_until, now);
+}
+
+/* A head may be served only while the lease that it came under runs, and while it is fresh. A block
+ * always may. */
 static bool try_hit(const struct ask *ask, const struct entry_name *name,
-                    const struct upstream *upstream)
+                    const struct upstream *upstream, bool has_source)
 {
     struct shard *shard = ask->reader->shard;
     struct entry *entry = cache_find(shard->cache, name);
-    if (entry == NULL || (name->kind != ENTRY_BLOCK &&
-                          !lease_covers(&upstream->lease, entry->term, loop_now(shard->loop))))
+    if (entry == NULL ||
+        (name->kind != ENTRY_BLOCK && !is_current(entry, upstream, loop_now(shard->loop))))
         return false;
+    if (has_source || entry->fresh_until != 0)
+        reader_count_spared(ask, true, entry->size);
     count_request(shard, true);
     reader_answer_entry(ask, entry, true);
     cache_hit(shard->cache, name, entry, ask->read_length);
@@ -142,11 +157,11 @@ static void serve(const struct ask *ask, const Pb__ReadRequest *request, uint64_
     if (request->block != NULL)
         name = (struct entry_name){ENTRY_BLOCK, hash, request->block->segment,
                                    span_of(&request->block->index, sizeof(uint32_t))};
-    if (try_hit(ask, &name, upstream))
+    if (try_hit(ask, &name, upstream, request->source.len > 0))
         return;
     if (ask->head_only) {
         name.kind = ENTRY_HEAD;
-        if (try_hit(ask, &name, upstream))
+        if (try_hit(ask, &name, upstream, false))
             return;
     }
     count_request(shard, false);
@@ -155,7 +170,7 @@ static void serve(const struct ask *ask, const Pb__ReadRequest *request, uint64_
     else if (shard->stopping)
         reader_fail(ask, PB__CODE__UNAVAILABLE, "it is stopping");
     else
-        fill_request(upstream, &name, slot, ask);
+        fill_request(upstream, &name, slot, request->source, ask);
 }
 
 static void on_request(void *context, struct wire_item *item)

@@ -25,3 +25,6 @@ void reader_answer(const struct ask *ask, const struct content *content);
 void reader_answer_entry(const struct ask *ask, const struct entry *entry, bool hit);
 void reader_fail(const struct ask *ask, Pb__Code code, const char *message);
 void reader_bypassed(const struct ask *ask);
+
+/* Counts what an origin was spared by the answer that is about to be given. */
+void reader_count_spared(const struct ask *ask, bool request, uint32_t bytes);

@@ -21,5 +21,8 @@ target_link_libraries(common PUBLIC strict proto PkgConfig::grpc PkgConfig::libu
     PkgConfig::libxxhash PkgConfig::yaml-0.1 PkgConfig::jansson PkgConfig::libisal
     PkgConfig::zlib PkgConfig::libzstd Threads::Threads m)
 target_link_libraries(common PUBLIC llhttp_parser PkgConfig::libssl PkgConfig::libcrypto)
+target_link_libraries(common PUBLIC PkgConfig::expat ${CMAKE_DL_LIBS})
+# libcurl is loaded at run time; see origin/libcurl.h.
+target_include_directories(common SYSTEM PUBLIC ${libcurl_INCLUDE_DIRS})
 # For the plain hash functions; see sigv4/sigv4.h.
 target_compile_definitions(common PUBLIC OPENSSL_SUPPRESS_DEPRECATED)

@@ -8,7 +8,7 @@ build=(
     build-essential cmake ninja-build pkg-config file
     libgrpc-dev libprotobuf-c-dev protobuf-c-compiler protobuf-compiler
     liblmdb-dev libuv1-dev libcmocka-dev libjemalloc-dev libxxhash-dev libyaml-dev libjansson-dev
-    libssl-dev libexpat1-dev zlib1g-dev libzstd-dev libisal-dev
+    libssl-dev libexpat1-dev zlib1g-dev libzstd-dev libisal-dev libcurl4-openssl-dev
     node-llhttp
 )
 test=(

@@ -1,7 +1,7 @@
 #include "storagenode/apply.h"
 
 #include "common/base/log.h"
-#include "storagenode/session.h"
+#include "storagenode/mirror/mirror.h"
 
 /* What a request costs in memory, beside its own bytes. */
 #define REQUEST_OVERHEAD (2 * KIB)
@@ -13,6 +13,7 @@ struct apply {
     struct gated_write gated;
     struct disk_write write; /* A listing uses only its job. */
     struct disk_read query;
+    struct span slots;  /* Those that a listing from the mirror covers. */
     uint64_t handovers; /* The node's count when a listing began. */
 };
 
@@ -44,6 +45,8 @@ static enum scope scope_of(const Pb__StoreRequest *request)
     case PB__STORE_REQUEST__OP_LIST_BUCKETS:
     case PB__STORE_REQUEST__OP_LIST_UPLOADS:
         return SCOPE_NODE;
+    case PB__STORE_REQUEST__OP_PURGE:
+        return request->purge->prefix ? SCOPE_NODE : SCOPE_KEY;
     default:
         return SCOPE_NONE;
     }
@@ -95,6 +98,8 @@ static void on_queried(struct task *task)
     } else if (scope_of(job->request) == SCOPE_NODE) {
         job->reply.slots = slot_set_span(job->slots);
     }
+    if (session->node->mirror != NULL)
+        mirror_add_buckets(session->node->mirror, job);
     finish(apply);
     session_read_done(session);
 }
@@ -104,9 +109,11 @@ static void on_written(struct task *task)
     struct apply *apply = CONTAINER_OF(task, struct apply, write.done);
     struct session *session = apply->session;
     struct storage_node *node = session->node;
+    if (apply->slots.len > 0)
+        apply->write.job.reply.slots = apply->slots;
     if (apply->gated.gate != NULL)
         coherence_end_write(node->coherence, &apply->gated);
-    if (apply->write.job.reply.code == PB__CODE__OK) {
+    if (apply->write.job.reply.code == PB__CODE__OK && !store_is_query(apply->write.job.request)) {
         node->metrics.writes++;
         histogram_add(&node->metrics.write_seconds, loop_now(node->loop) - apply->arrived);
         node->metrics.written_bytes += (double)apply->write.job.data.size;
@@ -121,6 +128,11 @@ void apply_cleared(struct gated_write *write)
     writer_submit(apply->session->node->writer, &apply->write);
 }
 
+static bool is_mirrored(const struct storage_node *node, const Pb__StoreRequest *request)
+{
+    return node->mirror != NULL && mirror_applies(node->mirror, request);
+}
+
 static bool check(const struct session *session, const Pb__StoreRequest *request, uint64_t *hash,
                   struct error *error)
 {
@@ -128,13 +140,20 @@ static bool check(const struct session *session, const Pb__StoreRequest *request
     uint32_t slot = SLOT_COUNT;
     if (scope == SCOPE_NONE)
         return FAIL(error, INVALID, "the request has no operation that this node knows");
+    if (request->op_case == PB__STORE_REQUEST__OP_PURGE && !is_mirrored(session->node, request))
+        return FAIL(error, INVALID, "the bucket '%s' has no origin, so its copies are never stale",
+                    PRINTABLE(request->bucket));
     if (scope != SCOPE_NODE) {
         if (!key_check(request->bucket, request->key, error))
             return false;
         *hash = key_hash(request->bucket, request->key);
         slot = slot_of(*hash);
     }
-    return storage_node_accepts(session->node, slot, request->epoch, error) &&
+    /* An origin answers for all nodes, so the sender need not know them all. */
+    bool for_any_node = is_mirrored(session->node, request) &&
+                        request->op_case != PB__STORE_REQUEST__OP_PURGE &&
+                        request->op_case != PB__STORE_REQUEST__OP_LIST_UPLOADS;
+    return storage_node_accepts(session->node, slot, for_any_node ? 0 : request->epoch, error) &&
            session_has_room(session, error);
 }
 
@@ -176,6 +195,13 @@ static void on_request(void *context, struct wire_item *item)
     session_throttle(session);
     load_add(&node->load, 1, (double)job->data.size, loop_now(node->loop));
 
+    if (is_mirrored(node, request)) {
+        if (store_is_query(request) && scope_of(request) == SCOPE_NODE)
+            apply->slots = arena_copy(&job->arena, slot_set_span(&node->ownership.owned));
+        session_begin_request(session);
+        mirror_apply(node->mirror, job, &apply->write.done);
+        return;
+    }
     if (store_is_query(request)) {
         apply->handovers = node->handovers;
         job->slots =

@@ -32,6 +32,7 @@ struct gate {
     struct table_link link;
     size_t writes;
     size_t awaited;
+    bool covers_all;
     struct list waiting;
 };
 
@@ -102,6 +103,7 @@ struct coherence *coherence_new(const struct coherence_config *config)
     list_init(&coherence->holders);
     list_init(&coherence->recall.waiting);
     coherence->recall.writes = 1;
+    coherence->recall.covers_all = true;
     /* The holders of an earlier run: one that has every key, and never answers. */
     struct holder *earlier = coherence_join(coherence, NULL);
     earlier->expires = config->quiet_until;
@@ -113,10 +115,13 @@ static void settle_gate(struct coherence *coherence, struct gate *gate)
 {
     if (gate->awaited > 0)
         return;
-    for (struct list *link; (link = list_shift(&gate->waiting)) != NULL;)
-        coherence->config.cleared(CONTAINER_OF(link, struct gated_write, link));
+    for (struct list *link; (link = list_shift(&gate->waiting)) != NULL;) {
+        struct gated_write *write = CONTAINER_OF(link, struct gated_write, link);
+        (write->cleared != NULL ? write->cleared : coherence->config.cleared)(write);
+    }
     if (gate->writes == 0) {
-        table_remove(&coherence->gates, &gate->link);
+        if (!gate->covers_all)
+            table_remove(&coherence->gates, &gate->link);
         free(gate);
     }
 }
@@ -235,7 +240,7 @@ static void invalidate(struct coherence *coherence, struct holder *holder, struc
     Pb__Control message = {
         .kind = KIND(INVALIDATE), .sequence = holder->sent, .key_hash = gate->link.key};
     holder->filter.invalidations++;
-    if (gate == &coherence->recall || wants_fresh_filter(coherence, &holder->filter)) {
+    if (gate->covers_all || wants_fresh_filter(coherence, &holder->filter)) {
         message.kind = KIND(INVALIDATE_ALL);
         holder->holds_all_until = holder->sent;
         filter_clear(&holder->filter);
@@ -262,6 +267,21 @@ void coherence_begin_write(struct coherence *coherence, struct gated_write *writ
     write->gate = gate;
     gate->writes++;
     list_append(&gate->waiting, &write->link);
+    settle_gate(coherence, gate);
+}
+
+void coherence_begin_write_of_all(struct coherence *coherence, struct gated_write *write,
+                                  uint64_t now)
+{
+    struct gate *gate = write->gate = xcalloc(1, sizeof *gate);
+    gate->covers_all = true;
+    gate->writes = 1;
+    list_init(&gate->waiting);
+    list_append(&gate->waiting, &write->link);
+    list_each (link, &coherence->holders) {
+        if (now < holder_of(link)->expires)
+            invalidate(coherence, holder_of(link), gate);
+    }
     settle_gate(coherence, gate);
 }
 

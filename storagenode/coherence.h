@@ -14,6 +14,7 @@
 struct gated_write {
     struct list link;
     struct gate *gate;
+    void (*cleared)(struct gated_write *write); /* If set, in place of the configured one. */
 };
 
 struct coherence_config {
@@ -52,6 +53,11 @@ bool coherence_hold(struct coherence *coherence, struct holder *holder, uint64_t
 
 void coherence_begin_write(struct coherence *coherence, struct gated_write *write,
                            uint64_t key_hash, uint64_t now);
+
+/* The same for keys that cannot be named: every holder must revalidate all that it has. The caller
+ * sees to it that those keys are not held meanwhile. */
+void coherence_begin_write_of_all(struct coherence *coherence, struct gated_write *write,
+                                  uint64_t now);
 
 /* After its commit, or when it is given up. */
 void coherence_end_write(struct coherence *coherence, struct gated_write *write);

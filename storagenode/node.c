@@ -3,6 +3,7 @@
 #include "common/base/thread.h"
 #include "common/rpc/methods.h"
 #include "storagenode/apply.h"
+#include "storagenode/mirror/mirror.h"
 #include "storagenode/move/chore.h"
 #include "storagenode/move/target.h"
 #include "storagenode/reads.h"
@@ -50,6 +51,8 @@ static const ProtobufCMessage *get_stats(void *context, const ProtobufCMessage *
     metrics->disk_bytes = (double)usage.disk_bytes;
     metrics->slots = slot_set_count(&node->ownership.owned);
     metrics->holders = (double)coherence_holders(node->coherence, now);
+    if (node->mirror != NULL)
+        mirror_measure(node->mirror);
     return &stats_new(arena, &node->identity, storage_metric_table, metrics)->base;
 }
 
@@ -80,6 +83,8 @@ static void *run_network(void *argument)
 static void free_node(struct storage_node *node, bool leases_recalled)
 {
     map_follower_stop(&node->follower);
+    if (node->mirror != NULL)
+        mirror_close(node->mirror);
     loop_drain(node->loop);
     if (node->writer != NULL)
         writer_stop(node->writer);
@@ -129,7 +134,9 @@ struct storage_node *storage_node_start(const struct cluster *cluster,
     on_map_changed(&node->follower);
     if (load_ledger(node, error))
         node->readers = readers_start(node->loop, store, error);
-    if (node->readers != NULL)
+    if (node->readers != NULL && cluster->origin_count > 0)
+        node->mirror = mirror_open(node, config, error);
+    if (node->readers != NULL && (cluster->origin_count == 0 || node->mirror != NULL))
         node->server = rpc_server_new(config->listen, &node->loop, 1, error);
     if (node->server == NULL) {
         free_node(node, false);

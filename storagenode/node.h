@@ -5,6 +5,7 @@
  *     apply.c    Storage.Apply: writes and listings
  *     slots.c    which requests are ours, and whom to ask instead
  *     move/      handing slots over, and taking them
+ *     mirror/    buckets that have an origin
  */
 #pragma once
 
@@ -45,6 +46,7 @@ struct storage_node {
     uint16_t located[SLOT_COUNT]; /* See locate_slots(). */
     uint64_t located_epoch;
 
+    struct mirror *mirror; /* NULL unless the cluster has an origin. */
     struct coherence *coherence;
     struct timer coherence_timer;
     struct spindle spindle;

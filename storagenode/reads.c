@@ -3,7 +3,7 @@
 #include "common/base/log.h"
 #include "common/base/random.h"
 #include "common/rpc/reads.h"
-#include "storagenode/session.h"
+#include "storagenode/mirror/mirror.h"
 
 struct read {
     struct disk_read disk;
@@ -13,8 +13,8 @@ struct read {
     uint64_t id;
     uint64_t read_length;
     uint64_t arrived;
-    uint32_t slot, index;
-    bool is_block, head_only, held;
+    uint32_t slot, index, fresh_ms;
+    bool is_block, head_only, held, is_mirrored;
     Pb__Direct direct;
     struct span bucket, key, version_or_segment;
 
@@ -91,6 +91,7 @@ static void send_found(struct read *read)
     reply.unchanged = read->found.unchanged;
     reply.crc32 = read->found.crc32;
     reply.held = target == NULL && read->held;
+    reply.fresh_ms = read->fresh_ms;
     rpc_stream_send((target != NULL ? target : session)->stream, &reply.base, read->found.head,
                     &read->found.data);
     if (target == NULL)
@@ -123,8 +124,11 @@ static void finish(struct read *read)
     payload_clear(&read->found.data);
     free(read->found.head.data);
     free(read->error);
+    if (read->is_mirrored)
+        session_end_request(session);
+    else
+        session_read_done(session);
     free(read);
-    session_read_done(session);
 }
 
 static void on_spun(struct timer *timer)
@@ -143,6 +147,16 @@ static void on_read(struct task *task)
     timer_start(
         node->loop, &read->spun,
         spindle_read(&node->spindle, read->found.data.size, length_of(read), loop_now(node->loop)));
+}
+
+static void on_mirrored(void *context, const struct mirror_answer *answer)
+{
+    struct read *read = context;
+    read->found = answer->found;
+    read->error = answer->error != NULL ? xmemdup(answer->error, sizeof *answer->error) : NULL;
+    read->fresh_ms = answer->fresh_ms;
+    read->held &= answer->fresh_ms > 0;
+    on_read(&read->disk.done);
 }
 
 static struct span keep(uint8_t **next, struct span bytes)
@@ -191,7 +205,13 @@ static void start_read(struct session *session, const Pb__ReadRequest *request)
     read->bucket = keep(&next, bucket);
     read->key = keep(&next, request->key);
     read->version_or_segment = keep(&next, block ? block->segment : request->known_version);
-    session_read(session, &read->disk);
+    read->is_mirrored = node->mirror != NULL && mirror_serves(node->mirror, request);
+    if (read->is_mirrored) {
+        session_begin_request(session);
+        mirror_read(node->mirror, session, request, on_mirrored, read);
+    } else {
+        session_read(session, &read->disk);
+    }
 }
 
 void reads_send_control(void *peer, Pb__Control message)

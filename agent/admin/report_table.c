@@ -31,6 +31,18 @@ static const struct column storage_columns[] = {
     {"ERRORS", "errors", 6},       {"LOAD", "load", 7},       {0},
 };
 
+static const struct column origin_columns[] = {
+    {"ASKED", "origin_requests", 7},
+    {"DRAWN", "origin_bytes", 9},
+    {"WRITTEN", "origin_written_bytes", 9},
+    {"RETRIES", "origin_retries", 7},
+    {"HEDGES", "origin_hedges", 6},
+    {"ERRORS", "origin_errors", 6},
+    {"TIER", "origin_tier_bytes", 9},
+    {"LIMIT", "origin_tier_limit_bytes", 9},
+    {0},
+};
+
 static const char *format_metric(const char *name, double value, char out[UNIT_TEXT_MAX])
 {
     if (strstr(name, "bytes") != NULL)
@@ -134,6 +146,24 @@ static void print_tuning(const struct node_list *list, int name_width, FILE *out
     }
 }
 
+static double total_of(const struct node_list *list, const char *metric)
+{
+    double total = 0;
+    for (size_t i = 0; i < list->count; i++)
+        total += node_metric(&list->nodes[i], metric);
+    return total;
+}
+
+static void print_origin(const struct node_list *list, int name_width, FILE *out)
+{
+    if (total_of(list, "origin_tier_limit_bytes") == 0)
+        return;
+    print_table(list, "storage", "ORIGIN", origin_columns, name_width, out);
+    fprintf(out, "The origin was spared %.0f requests and %s.\n",
+            total_of(list, "origin_spared_requests"),
+            SIZE_TEXT(total_of(list, "origin_spared_bytes")));
+}
+
 static void print_every_metric(const Pb__Stats *stats, FILE *out)
 {
     fprintf(out, "\nversion %s, epoch %llu, up %s\n", PRINTABLE(span_text(stats->version)),
@@ -159,6 +189,7 @@ void report_print(const struct node_list *list, FILE *out)
         name_width = MAX(name_width, (int)strlen(list->nodes[i].name));
     print_table(list, "cache", "CACHE", cache_columns, name_width, out);
     print_table(list, "storage", "STORAGE", storage_columns, name_width, out);
+    print_origin(list, name_width, out);
     print_tuning(list, name_width, out);
     if (list->count == 1 && list->nodes[0].stats != NULL)
         print_every_metric(list->nodes[0].stats, out);

@@ -107,6 +107,11 @@ static void replied(struct call *call, struct peer *peer, struct wire_item *item
         finish(apply_of(call), reply, NULL);
         return;
     }
+    if (reply->code == PB__CODE__IN_PROGRESS) {
+        call_end(call); /* The deadline starts again. */
+        call_begin(call, call->client, call->type, 0);
+        return;
+    }
     struct error error;
     if (is_nodes_fault(reply->code))
         peer_error(peer, reply->code, reply->message, &error);

@@ -1,6 +1,7 @@
 #include "agent/client/buckets.h"
 
 #include "agent/client/fanout.h"
+#include "agent/detour/detour.h"
 
 static void on_created(struct fanout *fanout)
 {
@@ -15,6 +16,8 @@ struct client_op *client_create_bucket(struct client *client, struct span bucket
     request.bucket = bucket;
     request.op_case = PB__STORE_REQUEST__OP_CREATE_BUCKET;
     request.create_bucket = &create;
+    if (has_origin(client, bucket))
+        return apply_to_any(client, &request, done, context);
     return fanout_start(client, &request, on_created, done, context);
 }
 
@@ -50,6 +53,11 @@ struct client_op *client_delete_bucket(struct client *client, struct span bucket
     Pb__StoreRequest request = PB__STORE_REQUEST__INIT;
     Pb__SealBucket seal = PB__SEAL_BUCKET__INIT;
     request.bucket = bucket;
+    if (has_origin(client, bucket)) {
+        request.op_case = PB__STORE_REQUEST__OP_DELETE_BUCKET;
+        request.delete_bucket = &(Pb__DeleteBucket)PB__DELETE_BUCKET__INIT;
+        return apply_to_any(client, &request, done, context);
+    }
     request.op_case = PB__STORE_REQUEST__OP_SEAL_BUCKET;
     request.seal_bucket = &seal;
     return fanout_start(client, &request, on_sealed, done, context);
@@ -136,5 +144,20 @@ static void on_listed(struct fanout *fanout)
 struct client_op *client_list(struct client *client, const Pb__StoreRequest *request,
                               client_done_fn *done, void *context)
 {
+    /* Open uploads are known only to the nodes that took them. */
+    if (has_origin(client, request->bucket) &&
+        request->op_case != PB__STORE_REQUEST__OP_LIST_UPLOADS)
+        return apply_to_any(client, request, done, context);
     return fanout_start(client, request, on_listed, done, context);
+}
+
+static void on_applied(struct fanout *fanout)
+{
+    fanout_finish(fanout, NULL, fanout_error(fanout, PB__CODE__OK));
+}
+
+struct client_op *client_apply_to_all(struct client *client, const Pb__StoreRequest *request,
+                                      client_done_fn *done, void *context)
+{
+    return fanout_start(client, request, on_applied, done, context);
 }

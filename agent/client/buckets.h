@@ -15,3 +15,7 @@ struct client_op *client_delete_bucket(struct client *client, struct span bucket
  * into one page. To get the next page, start after its last entry. */
 struct client_op *client_list(struct client *client, const Pb__StoreRequest *request,
                               client_done_fn *done, void *context);
+
+/* Sends a request to every node, and fails if any of them does. */
+struct client_op *client_apply_to_all(struct client *client, const Pb__StoreRequest *request,
+                                      client_done_fn *done, void *context);

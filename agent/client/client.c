@@ -1,6 +1,6 @@
 #include <assert.h>
 
-#include "agent/client/internal.h"
+#include "agent/detour/detour.h"
 
 const struct setting client_flags[] = {
     {"routing", SETTING_CHOICE, offsetof(struct client_options, routing), ROUTING_MODES, "adaptive",
@@ -30,5 +30,6 @@ void client_free(struct client *client)
     assert(list_empty(&client->by_deadline));
     timer_stop(client->loop, &client->deadline_timer);
     table_free(&client->calls);
+    detours_free(client);
     free(client);
 }

@@ -1,5 +1,7 @@
 #include "agent/client/fetch.h"
 
+#include "agent/detour/detour.h"
+
 #define CACHES_TO_TRY 2
 /* A smaller block shares the lane of the heads. */
 #define BULK_BLOCK (64 * KIB)
@@ -26,6 +28,7 @@ static void send_request(struct fetch *fetch, struct lane *lane, struct lane *di
         block.index = fetch->index;
         request.block = &block;
         request.slot = fetch->slot;
+        request.source = fetch->source;
     }
     if (direct_lane != NULL) {
         direct.session = direct_lane->session;
@@ -44,6 +47,13 @@ static size_t next_cache(struct fetch *fetch)
         node = router_fallback(client->router, fetch->hash, fetch->call.peer->index);
     fetch->caches_tried = node != ROUTER_NONE ? fetch->caches_tried + 1 : CACHES_TO_TRY;
     return node;
+}
+
+static void retry(struct call *call, const struct error *why)
+{
+    call_retry(call, why);
+    if (fetch_of(call)->detour != NULL && why->code == PB__CODE__UNAVAILABLE)
+        detour_take(fetch_of(call)->detour);
 }
 
 static void attempt(struct call *call)
@@ -66,7 +76,7 @@ static void attempt(struct call *call)
     if (lane != NULL)
         send_request(fetch, lane, NULL);
     else
-        call_retry(call, &error);
+        retry(call, &error);
 }
 
 static void failed(struct call *call, const struct error *error)
@@ -79,7 +89,7 @@ static void lost(struct call *call, const struct error *error)
     if (call->peer->is_cache) {
         attempt(call);
     } else if (code_is_transient(error->code)) {
-        call_retry(call, error);
+        retry(call, error);
     } else {
         call_end(call);
         failed(call, error);
@@ -101,7 +111,9 @@ static void replied(struct call *call, struct peer *peer, struct wire_item *item
     struct fetch *fetch = fetch_of(call);
     const Pb__ReadReply *reply = (const Pb__ReadReply *)item->message;
     struct error error;
-    if (!code_is_answer(reply->code)) {
+    bool from_origin =
+        reply->code == PB__CODE__ORIGIN_FAILED || reply->code == PB__CODE__ORIGIN_DENIED;
+    if (!code_is_answer(reply->code) && !from_origin) {
         peer_error(peer, reply->code, reply->message, &error);
         if (peer->is_cache || reply->code != PB__CODE__WRONG_NODE ||
             !call_redirect(call, fetch->slot, reply->owner, &error))
@@ -126,6 +138,8 @@ void fetch_start(struct fetch *fetch, struct client *client)
                                           failed};
     fetch->caches_tried = 0;
     fetch->call = (struct call){0};
+    if (client->cluster->origin_count > 0)
+        detour_watch(fetch, client);
     call_begin(&fetch->call, client, &type, fetch->size);
 }
 
@@ -133,4 +147,6 @@ void fetch_cancel(struct fetch *fetch)
 {
     if (list_linked(&fetch->call.by_deadline))
         call_end(&fetch->call);
+    if (fetch->detour != NULL)
+        detour_cancel(fetch->detour);
 }

@@ -16,7 +16,8 @@ struct fetch {
     bool head_only;
     const uint8_t *segment; /* Set for a block, with its index and size. */
     uint32_t index, size;
-    uint64_t hash; /* key_hash() or block_hash() */
+    struct span source; /* Head.source, for a block. */
+    uint64_t hash;      /* key_hash() or block_hash() */
     uint32_t slot;
     uint64_t read_length;
     /* Exactly one of `fetched` and `error` is set. */
@@ -24,6 +25,7 @@ struct fetch {
 
     struct call call;
     unsigned caches_tried;
+    struct detour *detour; /* If its bucket has an origin. */
 };
 
 void fetch_start(struct fetch *fetch, struct client *client);

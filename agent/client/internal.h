@@ -43,6 +43,7 @@ struct peer {
     bool reached;                                      /* It has answered at some time. */
     uint64_t failed_at;
     struct error failure;
+    uint64_t pinged_at; /* See storage_is_silent(). */
 
     /* Cache nodes. */
     uint32_t shards;
@@ -60,6 +61,7 @@ struct client {
     uint64_t timeout;
     struct router *router;
     struct local_cache *local;
+    struct origins *origins; /* NULL until the first detour. */
     size_t cache_count;
     struct peer **caches;
     struct placement placement; /* A place's user is its peer. */

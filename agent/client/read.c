@@ -121,6 +121,7 @@ static void ask_next(struct read *read)
     piece->lookup.fetch = (struct fetch){.segment = segment->id.data,
                                          .index = index,
                                          .size = size,
+                                         .source = read->head->source,
                                          .hash = block_hash(segment->id.data, index),
                                          .slot = read->head_lookup.fetch.slot,
                                          .read_length = read->range_length,

@@ -22,6 +22,8 @@ struct command {
     X(get)          \
     X(rm)           \
     X(ls)           \
+    X(purge)        \
+    X(warm)         \
     X(bench)        \
     X(sim)          \
     X(stats)        \

@@ -35,6 +35,12 @@ static const struct setting flags[] = {
     FLAG("objective", CHOICE, objective, POLICY_OBJECTIVES, NULL,
          "What the policy tunes for (at first bandwidth)", NULL, NULL),
     FLAG("lease", DURATION, lease, "TIME", NULL, "The lease on heads (at first 2s)", "100ms", "1m"),
+    FLAG("origin", TEXT, origin, "URL", NULL,
+         "Cache this S3 store, with the credentials in the AWS_* variables", NULL, NULL),
+    FLAG("fresh-for", DURATION, fresh_for, "TIME", NULL,
+         "How soon a change made at the origin shows (at first 60s)", NULL, "365d"),
+    FLAG("tier-size", SIZE, tier_size, "SIZE", NULL,
+         "Each storage node's disk for the origin's objects (at first 10GiB)", "16MiB", NULL),
     FLAG("emulate-disk", MEDIUM, emulate_disk, "SEEK,RATE", NULL,
          "Queue each storage node's reads behind a modelled disk", NULL, NULL),
     FLAG("emulate-link", RATE, emulate_link, "RATE", NULL,
@@ -160,16 +166,29 @@ static bool supervise(const struct plan *plan, const struct up_s3 *s3, struct ch
     return true;
 }
 
+static bool is_own_endpoint(const char *url, uint64_t port)
+{
+    const char *host = strstr(url, "//") + 2, *colon = strchr(host, ':');
+    return colon != NULL && strtoull(colon + 1, NULL, 10) == port &&
+           (strncmp(host, "127.0.0.1:", strlen("127.0.0.1:")) == 0 ||
+            strncmp(host, "localhost:", strlen("localhost:")) == 0);
+}
+
 static int run(int argc, char **argv)
 {
     const struct cli *cli = &up_command.cli;
-    struct up_options options = {.cache_nodes = UINT64_MAX, .objective = -1};
+    struct up_options options = {
+        .cache_nodes = UINT64_MAX, .objective = -1, .fresh_for = UINT64_MAX};
     struct error error;
     cli_parse(cli, (struct cli_group[]){{flags, &options}, {0}}, argc, argv);
     if (options.dir == NULL || options.dir[0] == '\0')
         cli_usage_error(cli, "--dir is required");
     if (options.policy != NULL && !policy_check(options.policy, &error))
         cli_usage_error(cli, "--policy: %s", error.message);
+    if (options.origin != NULL && !origin_url_check(options.origin, &error))
+        cli_usage_error(cli, "--origin: %s", error.message);
+    if (options.origin != NULL && is_own_endpoint(options.origin, options.port))
+        cli_usage_error(cli, "--origin is this cluster's own endpoint; choose another --port");
 
     log_set_name("up");
     stop_signal_block();
@@ -189,6 +208,7 @@ const struct command up_command = {
     {"sacache up", NULL, "Run a cluster on this machine, until interrupted.",
      "The same --dir brings back the same data and, but for emulation, the same settings.\n",
      "sacache up --dir demo\n"
+     "sacache up --dir front --origin https://s3.eu-west-1.amazonaws.com\n"
      "sacache up --dir paper --cache-nodes 16 --cache-size 64MiB --emulate-disk 10ms,200MB/s\n",
      0, 0},
     run,

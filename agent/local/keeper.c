@@ -78,7 +78,8 @@ static void on_reply(struct upstream *upstream, const Pb__ReadReply *reply,
             cover->upstream = upstream;
             publish(cover);
         }
-        local_cache_confirm(keeper->local, &hold->name, hold->version, hold->term);
+        local_cache_confirm(keeper->local, &hold->name, hold->version, hold->term,
+                            fresh_until(hold->pending.sent_at, reply->fresh_ms));
     }
     free_hold(hold);
 }

@@ -102,8 +102,9 @@ bool local_cache_find(struct local_cache *local, const struct entry_name *name, 
     stripe->metrics.misses += entry == NULL;
     if (entry != NULL) {
         copy_entry(entry, copy);
-        copy->current =
-            name->kind == ENTRY_BLOCK || keeper_covers(local->keeper, slot, entry->term);
+        copy->current = name->kind == ENTRY_BLOCK ||
+                        (keeper_covers(local->keeper, slot, entry->term) &&
+                         (entry->fresh_until == 0 || is_fresh(entry->fresh_until, clock_now())));
         wants_lease = !copy->current && ++entry->checks >= CHECKS_PER_LEASE;
         if (wants_lease)
             entry->checks = 0;
@@ -139,12 +140,14 @@ void local_cache_drop(struct local_cache *local, uint64_t hash_of_key)
 }
 
 void local_cache_confirm(struct local_cache *local, const struct entry_name *name,
-                         const uint8_t version[ID_SIZE], uint32_t term)
+                         const uint8_t version[ID_SIZE], uint32_t term, uint32_t until)
 {
     struct stripe *stripe = lock_stripe(local, name->hash);
     struct entry *entry = cache_find(stripe->cache, name);
-    if (entry != NULL && memcmp(entry->version, version, ID_SIZE) == 0)
+    if (entry != NULL && memcmp(entry->version, version, ID_SIZE) == 0) {
         entry->term = term;
+        entry->fresh_until = until;
+    }
     pthread_mutex_unlock(&stripe->lock);
 }
 

@@ -34,9 +34,10 @@ void local_cache_offer(struct local_cache *local, const struct entry_name *name,
 
 void local_cache_drop(struct local_cache *local, uint64_t hash_of_key);
 
-/* For the keeper: if the object is here in this version, it is current for as long as the term. */
+/* For the keeper: if the object is here in this version, it is current for as long as the term,
+ * and no longer than `until` (see freshness.h). */
 void local_cache_confirm(struct local_cache *local, const struct entry_name *name,
-                         const uint8_t version[ID_SIZE], uint32_t term);
+                         const uint8_t version[ID_SIZE], uint32_t term, uint32_t until);
 
 /* The counters of the policy and the gauges of memory, over all threads. */
 struct cache_metrics local_cache_metrics(struct local_cache *local);

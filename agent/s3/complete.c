@@ -87,11 +87,10 @@ static bool upload_is_open(struct s3_call *call, const struct error *error)
 
 static void on_committed(void *context, const Pb__StoreReply *reply, const struct error *error)
 {
-    (void)reply;
     struct s3_call *call = context;
     const struct completion *completion = call->state;
     if (upload_is_open(call, error))
-        respond(call, completion->etag, completion->message.checksum);
+        respond(call, reply->written->etag, completion->message.checksum);
 }
 
 static bool digest_is(struct s3_call *call, struct span base64, struct span digest)

@@ -27,7 +27,7 @@ static void on_written(void *context, const Pb__StoreReply *reply, const struct 
     const char *root = copy->target.part_number > 0 ? "CopyPartResult" : "CopyObjectResult";
     struct text *out = s3_xml(call, root);
     xml_date(out, "LastModified", reply->written->modified_ms);
-    xml_etag(out, copy->digests.etag);
+    xml_etag(out, reply->written->etag);
     xml_checksum(out, copy->digests.checksum, 0);
     if (copy->target.part_number == 0)
         xml_checksum_type(out, copy->digests.checksum);

@@ -41,7 +41,10 @@ enum s3_error s3_error_of(Pb__Code code)
     case PB__CODE__WRONG_NODE:
     case PB__CODE__UNAVAILABLE:
     case PB__CODE__DEADLINE_EXCEEDED:
+    case PB__CODE__ORIGIN_FAILED:
         return S3_ServiceUnavailable;
+    case PB__CODE__ORIGIN_DENIED:
+        return S3_AccessDenied;
     case PB__CODE__OVERLOADED:
         return S3_SlowDown;
     case PB__CODE__NO_SPACE:

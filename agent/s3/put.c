@@ -31,13 +31,12 @@ static void on_content_end(struct s3_call *call, struct digests *digests)
 
 static void on_written(void *context, const Pb__StoreReply *reply, const struct error *error)
 {
-    (void)reply;
     struct s3_call *call = context;
     const struct put *put = call->state;
     if (!s3_succeeded(call, error))
         return;
     s3_respond(call, 200);
-    respond_etag(call, put->digests->etag);
+    respond_etag(call, reply->written->etag);
     respond_checksum(call, put->digests->checksum, 0);
     if (put->target.part_number == 0)
         respond_checksum_type(call, put->digests->checksum);

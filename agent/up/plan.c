@@ -110,6 +110,33 @@ static bool settle_options(struct up_options *options, const struct cluster *old
     return true;
 }
 
+/* An origin below the kept line is the user's own, and is not repeated above it. */
+static bool settle_origin(struct up_options *options, const struct earlier *earlier,
+                          struct error *error)
+{
+    struct origin_config base = {0};
+    struct storage_node_config storage;
+    setting_defaults(origin_settings, &base);
+    setting_defaults(storage_node_keys, &storage);
+    if (earlier->cluster != NULL) {
+        const uint8_t *text = earlier->text.data;
+        const uint8_t *kept = memmem(text, earlier->text.len, KEEP_LINE, strlen(KEEP_LINE));
+        if (earlier->cluster->origin_count > 0 &&
+            memmem(text, (size_t)(kept - text), "\norigins:", strlen("\norigins:")) != NULL)
+            base = earlier->cluster->origins[0];
+        storage = earlier->cluster->storage_defaults;
+    }
+    if (options->origin == NULL)
+        options->origin = base.url;
+    if (options->origin == NULL && options->fresh_for != UINT64_MAX)
+        return FAIL(error, INVALID, "--fresh-for needs --origin");
+    if (options->fresh_for == UINT64_MAX)
+        options->fresh_for = base.fresh_for;
+    if (options->tier_size == 0)
+        options->tier_size = storage.tier_size;
+    return true;
+}
+
 static bool print_nodes(struct plan *plan, FILE *out, const char *role, uint64_t count,
                         struct error *error)
 {
@@ -143,8 +170,12 @@ static bool print_file(struct plan *plan, FILE *out, const struct up_options *op
             MIN(MAX(threads, 1), CACHE_THREADS_MAX));
     if (options->emulate_link > 0)
         fprintf(out, "  emulate-link: %" PRIu64 "B/s\n", options->emulate_link);
+    if (options->origin != NULL)
+        fprintf(out, "origins:\n  - url: \"%s\"\n    fresh-for: %" PRIu64 "ms\n", options->origin,
+                options->fresh_for / (uint64_t)MILLISECOND);
+    fprintf(out, "storage-defaults:\n  tier-size: %" PRIu64 "\n", options->tier_size);
     if (options->emulate_disk.bytes_per_second > 0)
-        fprintf(out, "storage-defaults:\n  emulate-disk: %" PRIu64 "ns,%" PRIu64 "B/s\n",
+        fprintf(out, "  emulate-disk: %" PRIu64 "ns,%" PRIu64 "B/s\n",
                 options->emulate_disk.latency, options->emulate_disk.bytes_per_second);
     if (!print_nodes(plan, out, "cache", options->cache_nodes, error) ||
         !print_nodes(plan, out, "storage", options->storage_nodes, error))
@@ -207,6 +238,7 @@ bool plan_make(struct plan *plan, const struct up_options *options, struct error
     bool made = load_earlier(plan->path, &earlier, error) &&
                 settle_options(&settled, earlier.cluster, error) &&
                 settle_name(plan, options->dir, error) &&
+                settle_origin(&settled, &earlier, error) &&
                 write_file(plan, &settled, &earlier, error);
     cluster_free(earlier.cluster);
     free(earlier.text.data);

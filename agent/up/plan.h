@@ -9,8 +9,9 @@ struct up_options {
     const char *dir;
     uint64_t cache_nodes, storage_nodes, cache_size, lease, emulate_link;
     uint64_t port, agent_cache; /* Always set. */
-    const char *policy;
-    int objective; /* -1 if not given. */
+    const char *policy, *origin;
+    uint64_t tier_size, fresh_for; /* fresh_for is UINT64_MAX if not given. */
+    int objective;                 /* -1 if not given. */
     struct medium emulate_disk;
 };
 

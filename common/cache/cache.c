@@ -215,6 +215,7 @@ static struct entry *new_entry(const struct entry_name *name, const struct conte
     entry->size = content->size;
     entry->crc32 = content->crc32;
     entry->term = content->term;
+    entry->fresh_until = content->fresh_until;
     entry->head_size = (uint32_t)content->head.len;
     entry->key_size = (uint16_t)name->key.len;
     entry->bucket_size = (uint8_t)name->bucket.len;

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "common/base/arena.h"
+#include "common/cache/freshness.h"
 #include "common/metrics/metrics.h"
 #include "common/object/object.h"
 #include "common/policy/policy.h"
@@ -42,6 +43,7 @@ struct entry {
     uint64_t object_size;
     uint32_t size, crc32;
     uint32_t term;
+    uint32_t fresh_until; /* See freshness.h. */
     uint32_t head_size;
     uint16_t key_size;
     uint8_t bucket_size;
@@ -66,7 +68,7 @@ struct content {
     uint64_t object_size;
     const struct payload *data; /* NULL if it went past us, and only `size` is known. */
     uint32_t size, crc32;
-    uint32_t term;
+    uint32_t term, fresh_until;
     bool storable;
 };
 

@@ -71,6 +71,8 @@ const struct setting storage_node_keys[] = {
     NODE_KEYS,
     KEY("dir", TEXT, dir, "DIR", NULL, "The store's folder; by default its name", NULL, NULL),
     KEY("max-size", SIZE, max_size, "SIZE", "0", "The store's size limit; 0 is none", NULL, NULL),
+    KEY("tier-size", SIZE, tier_size, "SIZE", "10GiB", "Disk for copies of origins' objects",
+        "16MiB", NULL),
     KEY("emulate-disk", MEDIUM, emulate_disk, "SEEK,RATE", NULL,
         "Queue reads behind a modelled disk", NULL, NULL),
     KEY("draining", FLAG, draining, NULL, NULL, "Hand all its slots to the other nodes", NULL,
@@ -218,7 +220,15 @@ static bool read_tls(struct config *config, yaml_node_t *map, void *target)
            config_fail(config, map, "tls", "it needs all of ca, cert and key");
 }
 
+static bool read_origins(struct config *config, yaml_node_t *list, void *target)
+{
+    struct cluster *cluster = target;
+    cluster->origins = origin_configs_read(config, list, &cluster->origin_count);
+    return cluster->origins != NULL;
+}
+
 static const struct config_section sections[] = {
+    {"origins", read_origins},
     {"s3", read_s3},
     {"tls", read_tls},
     {"cache-defaults", read_cache_defaults},

@@ -7,6 +7,7 @@
 #include "common/cluster/s3_config.h"
 #include "common/object/object.h"
 #include "common/options/setting.h"
+#include "common/origin/config.h"
 #include "common/policy/policy.h"
 #include "common/rpc/identity.h"
 
@@ -40,7 +41,7 @@ struct storage_node_config {
     const char *listen;
     const char *admin_listen;
     const char *dir; /* A relative one in the file is resolved against the file's folder. */
-    uint64_t max_size;
+    uint64_t max_size, tier_size;
     struct medium emulate_disk;
     bool draining; /* It is to hand over all its slots. */
 };
@@ -62,6 +63,9 @@ struct cluster {
 
     uint16_t slot_owner[SLOT_COUNT]; /* Positions in `storages`; see storage.proto. */
 
+    size_t origin_count;
+    struct origin_config *origins;
+
     struct cache_node_config cache_defaults;
     struct storage_node_config storage_defaults;
     struct arena arena;
@@ -71,6 +75,13 @@ struct cluster {
     _Atomic size_t retained; /* References beside the first. */
     struct map_board *board; /* Set on the first map of a process that follows changes. */
 };
+
+/* NULL if the cluster itself holds the bucket. */
+static inline const struct origin_config *cluster_origin(const struct cluster *cluster,
+                                                         struct span bucket)
+{
+    return origin_config_for(cluster->origins, cluster->origin_count, bucket);
+}
 
 /* The keys of the file's top level, of a cache node and of a storage node. */
 extern const struct setting cluster_keys[], cache_node_keys[], storage_node_keys[];

@@ -43,6 +43,8 @@ struct metric {
     X(errors, COUNTER, "Requests that failed, other than for a missing key or bucket")          \
     X(hit_seconds, HISTOGRAM, "Time from arrival to the queued reply, of one hit in 64")        \
     X(miss_seconds, HISTOGRAM, "Time from arrival to the queued reply, of a miss")              \
+    X(origin_spared_requests, COUNTER, "Hits and joined fills for objects of an origin")        \
+    X(origin_spared_bytes, COUNTER, "Bytes of data that those brought")                         \
     X(recent_hit_ratio, GAUGE, "Hit ratio of about the last 10,000 requests")                   \
     X(load, GAUGE, "Recent work a second: 1 for each request and each 32 KiB")                  \
     X(blocks, GAUGE, "Blocks and heads in memory")                                              \
@@ -52,23 +54,36 @@ struct metric {
     X(leases, GAUGE, "Running leases: one for each thread and storage node")                    \
     X(threads, GAUGE, "Serving threads")
 
-#define STORAGE_METRICS(X)                                                                  \
-    X(requests, COUNTER, "Reads of a head or a block")                                      \
-    X(bytes, COUNTER, "Bytes of data read")                                                 \
-    X(direct_sends, COUNTER, "Reads answered straight to the reader, past a cache node")    \
-    X(writes, COUNTER, "Write requests applied, staged blocks included")                    \
-    X(written_bytes, COUNTER, "Bytes of data written")                                      \
-    X(commits, COUNTER, "Synced transactions, which concurrent writes share")               \
-    X(invalidations, COUNTER, "Invalidations sent")                                         \
-    X(errors, COUNTER, "Requests that failed for a fault of the node, its disk or the map") \
-    X(load, GAUGE, "Recent work a second: 1 for each request and each 32 KiB")              \
-    X(read_seconds, HISTOGRAM, "Time for a read, its wait for the disk included")           \
-    X(write_seconds, HISTOGRAM, "Time for a write, with its invalidations and its sync")    \
-    X(objects, GAUGE, "Objects stored")                                                     \
-    X(stored_bytes, GAUGE, "The sum of their sizes")                                        \
-    X(garbage_bytes, GAUGE, "Bytes of dead segments that await collection")                 \
-    X(disk_bytes, GAUGE, "Size of the store's file")                                        \
-    X(slots, GAUGE, "Slots owned")                                                          \
+#define STORAGE_METRICS(X)                                                                     \
+    X(requests, COUNTER, "Reads of a head or a block")                                         \
+    X(bytes, COUNTER, "Bytes of data read")                                                    \
+    X(direct_sends, COUNTER, "Reads answered straight to the reader, past a cache node")       \
+    X(writes, COUNTER, "Write requests applied, staged blocks included")                       \
+    X(written_bytes, COUNTER, "Bytes of data written")                                         \
+    X(commits, COUNTER, "Synced transactions, which concurrent writes share")                  \
+    X(invalidations, COUNTER, "Invalidations sent")                                            \
+    X(errors, COUNTER, "Requests that failed for a fault of the node, its disk or the map")    \
+    X(load, GAUGE, "Recent work a second: 1 for each request and each 32 KiB")                 \
+    X(read_seconds, HISTOGRAM, "Time for a read, its wait for the disk included")              \
+    X(write_seconds, HISTOGRAM, "Time for a write, with its invalidations and its sync")       \
+    X(objects, GAUGE, "Objects stored")                                                        \
+    X(stored_bytes, GAUGE, "The sum of their sizes")                                           \
+    X(garbage_bytes, GAUGE, "Bytes of dead segments that await collection")                    \
+    X(disk_bytes, GAUGE, "Size of the store's file")                                           \
+    X(origin_requests, COUNTER, "Requests sent to origins, retries and hedges included")       \
+    X(origin_bytes, COUNTER, "Bytes of objects drawn from origins")                            \
+    X(origin_written_bytes, COUNTER, "Bytes sent to origins")                                  \
+    X(origin_spared_requests, COUNTER, "Reads of an origin's objects that cost it no request") \
+    X(origin_spared_bytes, COUNTER, "Bytes of those objects sent without being drawn again")   \
+    X(origin_revalidations, COUNTER, "Expired heads that an origin confirmed")                 \
+    X(origin_retries, COUNTER, "Requests to origins that were tried again")                    \
+    X(origin_hedges, COUNTER, "Slow reads from origins that were sent twice")                  \
+    X(origin_errors, COUNTER, "Requests to origins that failed in the end")                    \
+    X(origin_doubts, GAUGE, "Writes of unknown outcome, whose keys are not cached")            \
+    X(origin_tier_evictions, COUNTER, "Heads and blocks dropped from the disk tier for room")  \
+    X(origin_tier_bytes, GAUGE, "Disk that the tier's heads and blocks take")                  \
+    X(origin_tier_limit_bytes, GAUGE, "The size limit of the tier's file")                     \
+    X(slots, GAUGE, "Slots owned")                                                             \
     X(holders, GAUGE, "Cache node threads that have a lease")
 
 struct cache_metrics {

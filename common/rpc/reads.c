@@ -3,6 +3,9 @@
 bool read_request_check(const Pb__ReadRequest *request, uint64_t *hash, uint32_t *slot,
                         struct error *error)
 {
+    if (request->source.len > (request->block != NULL ? SOURCE_MAX : 0))
+        return FAIL(error, INVALID, "a source goes with a block, and has at most %d bytes",
+                    SOURCE_MAX);
     if (request->block == NULL) {
         if (!key_check(request->bucket, request->key, error))
             return false;

@@ -7,6 +7,8 @@
 
 #define CONTROL(name) PB__CONTROL__KIND__##name
 
+#define SOURCE_MAX 2048
+
 /* Checks a request from the network. Gives the hash of its key or block, and its slot. */
 bool read_request_check(const Pb__ReadRequest *request, uint64_t *hash, uint32_t *slot,
                         struct error *error);

@@ -4,6 +4,7 @@
 
 #include "common/base/log.h"
 #include "common/base/thread.h"
+#include "storagenode/mirror/mirror.h"
 #include "storagenode/move/chore.h"
 #include "storagenode/move/courier.h"
 #include "storagenode/store/format.h"
@@ -125,12 +126,18 @@ static void recall_heads(void *argument)
 static void check_recall(void *argument)
 {
     struct source *source = argument;
-    source->recalled = coherence_recalled(source->chore.node->coherence);
+    struct storage_node *node = source->chore.node;
+    source->recalled =
+        coherence_recalled(node->coherence) &&
+        (node->mirror == NULL || mirror_yield(node->mirror, &source->transfer.slots));
 }
 
 static void end_recall(void *argument)
 {
-    coherence_end_recall(((struct source *)argument)->chore.node->coherence);
+    struct storage_node *node = ((struct source *)argument)->chore.node;
+    coherence_end_recall(node->coherence);
+    if (node->mirror != NULL)
+        mirror_resume(node->mirror);
 }
 
 /* And the rest on its own. */

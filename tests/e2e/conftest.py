@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from harness import ROOT, Cluster
+from origin_support import new_bucket, shared_front_of
 from s3_support import Endpoint
 
 
@@ -69,3 +70,25 @@ def traces():
     if not os.environ.get("SACACHE_TRACES"):
         pytest.skip("SACACHE_TRACES does not name a folder of real traces")
     return Path(os.environ["SACACHE_TRACES"])
+
+
+@pytest.fixture(scope="session")
+def store(request):
+    """The S3 store that the tests of origins put behind a cluster."""
+    other = os.environ.get("SACACHE_TEST_ORIGIN")
+    return Endpoint(*other.split()) if other else request.getfixturevalue("s3")
+
+
+@pytest.fixture(scope="session")
+def shared_front(store, tmp_path_factory):
+    with shared_front_of(store, tmp_path_factory.mktemp("front") / "cluster") as shared:
+        yield shared
+
+
+@pytest.fixture
+def front(shared_front, store):
+    """A cluster in front of the store, a proxy with no faults, and a new `bucket`."""
+    shared_front.bucket = new_bucket(store)
+    shared_front.proxy.take()
+    yield shared_front
+    shared_front.proxy.heal()

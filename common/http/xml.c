@@ -1,7 +1,7 @@
+#include "common/http/xml.h"
+
 #include <assert.h>
 #include <expat.h>
-
-#include "agent/s3/xml.h"
 
 struct reader {
     XML_Parser parser;

@@ -1,0 +1,120 @@
+#include "common/origin/config.h"
+
+#include <stdlib.h>
+#include <strings.h>
+
+#include "common/object/object.h"
+
+#define FIELD(name) offsetof(struct origin_config, name)
+#define URL_MAX 300
+
+const struct setting origin_settings[] = {
+    {"url", SETTING_TEXT, FIELD(url), "URL", NULL,
+     "The S3 endpoint; an entry for one bucket may share that of the entry for all", NULL, NULL},
+    {"bucket", SETTING_TEXT, FIELD(bucket), "NAME", NULL,
+     "The one bucket that this entry is for; without it, all that no other entry names", NULL,
+     NULL},
+    {"region", SETTING_TEXT, FIELD(region), "NAME", NULL,
+     "For signing; else AWS_REGION, AWS_DEFAULT_REGION, the one in the URL, or us-east-1", NULL,
+     NULL},
+    {"credentials", SETTING_TEXT, FIELD(credentials), "FILE", NULL,
+     "An AWS credentials file; else the AWS_* variables", NULL, NULL},
+    {"profile", SETTING_TEXT, FIELD(profile), "NAME", NULL,
+     "The section of that file; else AWS_PROFILE, or default", NULL, NULL},
+    {"ca-file", SETTING_TEXT, FIELD(ca_file), "FILE", NULL,
+     "The authorities to trust; else AWS_CA_BUNDLE, or the system's", NULL, NULL},
+    {"fresh-for", SETTING_DURATION, FIELD(fresh_for), "TIME", "60s",
+     "How long an object is served before the origin is asked whether it has changed", NULL,
+     "365d"},
+    {"immutable", SETTING_FLAG, FIELD(immutable), NULL, "false",
+     "Objects change only through this cluster, so the origin is not asked again", NULL, NULL},
+    {"missing-for", SETTING_DURATION, FIELD(missing_for), "TIME", "2s",
+     "How long a missing key is remembered; at most fresh-for", NULL, "1h"},
+    {"doubt-for", SETTING_DURATION, FIELD(doubt_for), "TIME", "2m",
+     "How long a key stays uncached after a write whose outcome is unknown", "1s", "1h"},
+    {"timeout", SETTING_DURATION, FIELD(timeout), "TIME", "15s",
+     "Deadline for a read, retries included; a write may stall for four times this", "500ms",
+     "90s"},
+    {"plain-writes", SETTING_FLAG, FIELD(plain_writes), NULL, "false",
+     "Save the HEAD request that lets each write carry If-Match", NULL, NULL},
+    {"cost", SETTING_MEDIUM, FIELD(cost), "LATENCY,RATE", "30ms,100MB/s",
+     "What a read from the origin costs, for the disk tier's policy", NULL, NULL},
+    {0},
+};
+
+bool origin_url_check(const char *url, struct error *error)
+{
+    if (strchr(url, '@') != NULL)
+        return FAIL(error, INVALID,
+                    "an origin's URL cannot hold credentials: use the AWS_* variables");
+    size_t scheme = strncasecmp(url, "https://", 8) == 0  ? 8
+                    : strncasecmp(url, "http://", 7) == 0 ? 7
+                                                          : 0;
+    const char *host = url + scheme;
+    size_t length =
+        strspn(host, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789.-_[]:");
+    const char *colon = memrchr(host, ':', length);
+    const char *fault = NULL;
+    if (scheme == 0)
+        fault = "start with https:// or http://";
+    else if (length == 0 || length > URL_MAX || host[0] == ':')
+        fault = "name a host";
+    else if (host[length] != '\0' && strcmp(host + length, "/") != 0)
+        fault = "end after the host and port, with no bucket or path";
+    else if (colon != NULL && host[length - 1] != ']') {
+        char *end;
+        unsigned long port = strtoul(colon + 1, &end, 10);
+        if (end != host + length || port == 0 || port > UINT16_MAX)
+            fault = "have a port from 1 to 65535";
+    }
+    return fault == NULL ||
+           FAIL(error, INVALID, "the origin's URL '%s' must %s", PRINTABLE(span_text(url)), fault);
+}
+
+static bool read_entry(struct config *config, yaml_node_t *map, struct origin_config *origin)
+{
+    const char *credentials = origin->credentials, *ca_file = origin->ca_file;
+    if (!config_read_map(config, map, origin_settings, NULL, origin))
+        return false;
+    if (origin->credentials != credentials)
+        origin->credentials = config_path(config, origin->credentials);
+    if (origin->ca_file != ca_file)
+        origin->ca_file = config_path(config, origin->ca_file);
+    struct error error;
+    if (origin->url != NULL && !origin_url_check(origin->url, &error))
+        return config_fail(config, map, "url", "%s", error.message);
+    return origin->bucket == NULL || bucket_check(span_text(origin->bucket), &error) ||
+           config_fail(config, map, "bucket", "%s", error.message);
+}
+
+static bool complete_entry(struct config *config, yaml_node_t *map, struct origin_config *origin,
+                           const struct origin_config *all, size_t count)
+{
+    struct span bucket = span_text(origin->bucket != NULL ? origin->bucket : "");
+    const struct origin_config *general = origin_config_for(all, count, (struct span){0});
+    if (origin->url == NULL && (general == NULL || general->url == NULL))
+        return config_fail(config, map, "url", "an origin needs one");
+    if (origin_config_for(all, count, bucket) != origin)
+        return config_fail(config, map, "bucket", "two origins are for %s%s",
+                           bucket.len > 0 ? "the bucket " : "every bucket", PRINTABLE(bucket));
+    if (origin->url != NULL)
+        return true;
+    *origin = *general;
+    return read_entry(config, map, origin);
+}
+
+struct origin_config *origin_configs_read(struct config *config, yaml_node_t *list, size_t *count)
+{
+    struct origin_config *all =
+        config_new_list(config, list, "origins", ORIGINS_MAX, sizeof *all, count);
+    for (size_t i = 0; all != NULL && i < *count; i++) {
+        setting_defaults(origin_settings, &all[i]);
+        if (!read_entry(config, config_item(config, list, i), &all[i]))
+            return NULL;
+    }
+    for (size_t i = 0; all != NULL && i < *count; i++) {
+        if (!complete_entry(config, config_item(config, list, i), &all[i], all, *count))
+            return NULL;
+    }
+    return all;
+}

@@ -1,0 +1,253 @@
+#include "common/origin/objects.h"
+
+#include "common/http/date.h"
+
+#define METADATA_PREFIX "x-amz-meta-"
+#define ETAG_MAX 256
+
+static const char *const content_headers[] = {
+    "cache-control",    "content-disposition",
+    "content-encoding", "content-language",
+    "expires",          "x-amz-website-redirect-location",
+};
+
+struct getting {
+    struct origin *origin;
+    struct arena arena;
+    Pb__Source source;
+    bool head_only, bucket_exists;
+    unsigned requests;
+    origin_object_fn *done;
+    void *context;
+};
+
+static bool is_content_header(struct span name)
+{
+    for (size_t i = 0; i < ARRAY_LEN(content_headers); i++) {
+        if (span_is_folded(name, content_headers[i]))
+            return true;
+    }
+    return false;
+}
+
+static struct span unquote(struct span etag)
+{
+    bool quoted = etag.len >= 2 && etag.data[0] == '"' && etag.data[etag.len - 1] == '"';
+    return quoted ? span_of(etag.data + 1, etag.len - 2) : etag;
+}
+
+char *origin_bare_etag(struct span etag, struct arena *arena)
+{
+    struct span bare = arena_copy(arena, unquote(etag));
+    /* Protobuf's strings must be UTF-8. */
+    for (size_t i = 0; i < bare.len; i++)
+        bare.data[i] = bare.data[i] < ' ' || bare.data[i] > '~' ? '?' : bare.data[i];
+    return (char *)bare.data;
+}
+
+void origin_describe(struct origin_request *request, const Pb__Head *head)
+{
+    if (head == NULL)
+        return;
+    if (head->content_type.len > 0)
+        origin_add_header(request, LITERAL("content-type"), head->content_type);
+    for (size_t i = 0; i < head->n_headers; i++) {
+        if (is_content_header(head->headers[i]->name))
+            origin_add_header(request, head->headers[i]->name, head->headers[i]->value);
+    }
+    struct text name = {0};
+    for (size_t i = 0; i < head->n_metadata; i++) {
+        name.len = 0;
+        text_add(&name, LITERAL(METADATA_PREFIX));
+        text_add(&name, head->metadata[i]->name);
+        origin_add_header(request, text_span(&name), head->metadata[i]->value);
+    }
+    text_free(&name);
+}
+
+static int compare_attributes(const void *a, const void *b)
+{
+    return span_compare((*(Pb__Attribute *const *)a)->name, (*(Pb__Attribute *const *)b)->name);
+}
+
+/* They are sorted, so that the order of the origin's headers does not change the version. */
+static void read_attributes(struct origin_request *request, Pb__Head *head)
+{
+    const struct http_fields *headers = &request->reply_headers;
+    head->content_type = origin_reply_header(request, "content-type");
+    head->headers = arena_alloc(&request->arena, headers->count * sizeof *head->headers);
+    head->metadata = arena_alloc(&request->arena, headers->count * sizeof *head->metadata);
+    for (size_t i = 0; i < headers->count; i++) {
+        Pb__Attribute *attribute = arena_alloc(&request->arena, sizeof *attribute);
+        pb__attribute__init(attribute);
+        attribute->name = headers->items[i].name;
+        attribute->value = headers->items[i].value;
+        if (span_skip(&attribute->name, LITERAL(METADATA_PREFIX)))
+            head->metadata[head->n_metadata++] = attribute;
+        else if (is_content_header(attribute->name))
+            head->headers[head->n_headers++] = attribute;
+    }
+    qsort(head->headers, head->n_headers, sizeof *head->headers, compare_attributes);
+    qsort(head->metadata, head->n_metadata, sizeof *head->metadata, compare_attributes);
+}
+
+static int64_t modified_ms(const struct origin_request *request)
+{
+    int64_t seconds;
+    return date_parse_http(origin_reply_header(request, "last-modified"), &seconds) ? seconds * 1000
+                                                                                    : 0;
+}
+
+static void finish(struct getting *getting, struct origin_request *request, Pb__Head *head)
+{
+    struct origin_object object = {
+        .head = head, .source = &getting->source, .arena = &request->arena};
+    bool failed = request->error.code != PB__CODE__OK;
+    if (!failed && !getting->head_only && request->reply.len > 0) {
+        payload_add_owned(&object.data, request->reply.data, request->reply.len);
+        object.crc32 = payload_crc(&object.data);
+        request->reply = (struct text){0};
+    }
+    getting->done(getting->context, failed ? NULL : &object, failed ? &request->error : NULL);
+    payload_clear(&object.data);
+    arena_free(&getting->arena);
+    free(getting);
+}
+
+static origin_done_fn on_object;
+
+/* A length of 0 makes it a HEAD request. */
+static void ask(struct getting *getting, uint64_t length)
+{
+    struct origin_request *request =
+        origin_request_new(getting->origin, length > 0 ? METHOD_GET : METHOD_HEAD,
+                           getting->source.bucket, getting->source.key);
+    request->length = length;
+    getting->requests++;
+    origin_send(request, on_object, getting);
+}
+
+static void on_object(void *context, struct origin_request *request)
+{
+    struct getting *getting = context;
+    Pb__Source *source = &getting->source;
+    bool was_head = request->method == METHOD_HEAD;
+    source->etag = origin_reply_header(request, "etag");
+    source->size = request->object_size;
+    if (was_head && request->error.code == PB__CODE__OK &&
+        !decimal_decode(origin_reply_header(request, "content-length"), &source->size))
+        source->etag.len = 0;
+
+    /* An empty object has no range to give, and may have been replaced by the time we ask again. */
+    bool is_empty = request->status == 416;
+    bool unexplained = was_head && request->status / 100 == 4 &&
+                       !(request->status == 404 && getting->bucket_exists);
+    bool lacks_block = was_head && !getting->head_only && source->size > 0;
+    if (is_empty || unexplained || lacks_block) {
+        if (getting->requests < 6) {
+            ask(getting, is_empty ? 0 : getting->head_only ? 1 : BLOCK_SIZE);
+            return;
+        }
+        error_set(&request->error, PB__CODE__ORIGIN_FAILED, "the origin's answers contradict");
+    }
+    if (request->error.code == PB__CODE__OK &&
+        (source->etag.len == 0 || source->etag.len > ETAG_MAX))
+        error_set(&request->error, PB__CODE__ORIGIN_FAILED,
+                  "the origin gave no usable ETag or size");
+
+    Pb__Head head = PB__HEAD__INIT;
+    head.size = source->size;
+    head.etag = origin_bare_etag(source->etag, &request->arena);
+    head.modified_ms = source->modified_ms = modified_ms(request);
+    head.slot = slot_of(key_hash(source->bucket, source->key));
+    read_attributes(request, &head);
+    finish(getting, request, &head);
+}
+
+static struct getting *begin(struct origin *origin, struct span bucket, struct span key,
+                             origin_object_fn *done, void *context)
+{
+    struct getting *getting = xmalloc(sizeof *getting);
+    *getting = (struct getting){
+        .origin = origin, .source = PB__SOURCE__INIT, .done = done, .context = context};
+    getting->source.bucket = arena_copy(&getting->arena, bucket);
+    getting->source.key = arena_copy(&getting->arena, key);
+    getting->source.origin = origin_id(origin);
+    return getting;
+}
+
+void origin_get_object(struct origin *origin, struct span bucket, struct span key, bool head_only,
+                       bool bucket_exists, origin_object_fn *done, void *context)
+{
+    struct getting *getting = begin(origin, bucket, key, done, context);
+    getting->head_only = head_only;
+    getting->bucket_exists = bucket_exists;
+    ask(getting, head_only ? 0 : BLOCK_SIZE);
+}
+
+static struct span id_of(struct span bytes, struct arena *arena)
+{
+    return span_of(SHA256(bytes.data, bytes.len, arena_alloc(arena, SHA256_DIGEST_LENGTH)),
+                   ID_SIZE);
+}
+
+struct span origin_object_seal(struct origin_object *object, uint32_t salt)
+{
+    struct arena *arena = object->arena;
+    Pb__Head *head = object->head;
+    object->source->salt = salt;
+    head->source = arena_pack(arena, &object->source->base);
+    head->n_segments = head->size > 0;
+    head->segments = arena_alloc(arena, sizeof *head->segments);
+    head->segments[0] = arena_alloc(arena, sizeof **head->segments);
+    pb__segment__init(head->segments[0]);
+    head->segments[0]->id = id_of(head->source, arena);
+    head->segments[0]->size = head->size;
+    head->version = (struct span){0};
+    head->version = id_of(arena_pack(arena, &head->base), arena);
+    return arena_pack(arena, &head->base);
+}
+
+const Pb__Source *origin_source_check(struct span packed, struct span segment, uint32_t index,
+                                      uint32_t slot, struct arena *arena, struct error *error)
+{
+    const Pb__Source *source = arena_unpack(arena, &pb__source__descriptor, packed);
+    if (source != NULL && span_equal(id_of(packed, arena), segment) &&
+        key_check(source->bucket, source->key, error) && index < block_count(source->size) &&
+        slot_of(key_hash(source->bucket, source->key)) == slot)
+        return source;
+    error_set(error, PB__CODE__INVALID, "the block does not belong to the request's source");
+    return NULL;
+}
+
+/* The ETag is compared here too, for an origin that ignores If-Match. */
+static void on_block(void *context, struct origin_request *request)
+{
+    struct getting *getting = context;
+    Pb__Code code = request->error.code;
+    bool same =
+        span_equal(unquote(origin_reply_header(request, "etag")), unquote(getting->source.etag)) &&
+        request->object_size == getting->source.size;
+    if (code == PB__CODE__NO_SUCH_KEY || code == PB__CODE__NO_SUCH_BUCKET ||
+        code == PB__CODE__PRECONDITION_FAILED || request->status == 416 ||
+        (code == PB__CODE__OK && !same))
+        error_set(&request->error, PB__CODE__NO_SUCH_BLOCK,
+                  "the object was replaced or deleted at the origin");
+    finish(getting, request, NULL);
+}
+
+void origin_get_block(struct origin *origin, const Pb__Source *source, uint32_t index,
+                      origin_object_fn *done, void *context)
+{
+    struct getting *getting = begin(origin, source->bucket, source->key, done, context);
+    getting->source.etag = arena_copy(&getting->arena, source->etag);
+    getting->source.size = source->size;
+    struct origin_request *request =
+        origin_request_new(origin, METHOD_GET, source->bucket, source->key);
+    request->offset = (uint64_t)index * BLOCK_SIZE;
+    request->length = MIN(source->size - request->offset, BLOCK_SIZE);
+    /* A weak ETag never satisfies If-Match. */
+    if (!span_starts_with(source->etag, LITERAL("W/")))
+        origin_add_header(request, LITERAL("if-match"), source->etag);
+    origin_send(request, on_block, getting);
+}

@@ -1,0 +1,89 @@
+/* Requests to origins. They are made on one loop and answered on it. A thread of their own signs
+ * and sends them with libcurl, retries them, and hedges slow reads.
+ *
+ * No redirect is followed and no proxy is used, so only the configured hosts are contacted.
+ * objects.h and listing.h build on this. */
+#pragma once
+
+#include "common/http/request.h"
+#include "common/http/xml.h"
+#include "common/loop/loop.h"
+#include "common/origin/config.h"
+#include "common/sigv4/sigv4.h"
+
+/* Copies the entries, and loads their credentials. Contacts nobody. */
+struct origins *origins_new(struct loop *loop, const struct origin_config *configs, size_t count,
+                            struct error *error);
+
+/* Fails every request, present and future. Their callbacks still run, on the loop. */
+void origins_stop(struct origins *origins);
+
+/* Stops it too. Callbacks that are still owed run when the loop drains. */
+void origins_free(struct origins *origins);
+
+/* As origin_config_for(). */
+struct origin *origins_find(const struct origins *origins, struct span bucket);
+
+/* Each in turn, and then NULL. */
+struct origin *origins_at(const struct origins *origins, size_t position);
+
+struct origin_counts {
+    uint64_t requests, bytes, written_bytes, retries, hedges, errors;
+};
+
+struct origin_counts origins_counts(const struct origins *origins);
+
+const struct origin_config *origin_config(const struct origin *origin);
+
+/* A hash of its URL. */
+uint64_t origin_id(const struct origin *origin);
+
+/* What to send: `bytes`, or else the first `size` bytes of a file. Both are borrowed. */
+struct origin_body {
+    struct span bytes;
+    int fd;
+    uint64_t size;
+    uint8_t sha256[SHA256_DIGEST_LENGTH];
+};
+
+struct origin_body origin_body_of(struct span bytes);
+
+struct origin_request {
+    /* The caller may set these. */
+    struct origin_body body;
+    uint64_t offset, length; /* A length makes a GET one for this range of an object. */
+    const char *root;        /* The answer must be XML with this root. */
+
+    /* The answer. */
+    struct error error; /* Its code is OK on success. */
+    int status;         /* 0 if none came. */
+    struct span code;   /* S3's name for the error, if it gave one. */
+    bool in_doubt;      /* A write, some attempt of which has an unknown outcome. */
+    struct http_fields reply_headers;
+    struct text reply;    /* With a range, exactly the part of it that the object has. */
+    uint64_t object_size; /* With a range. */
+    const struct xml_node *xml;
+
+    struct arena arena; /* The caller may allocate here, but not while the request is out. */
+    struct origin *origin;
+    enum http_method method;
+    struct span path;
+    struct http_fields parameters, headers;
+};
+
+/* The request is freed when this returns. */
+typedef void origin_done_fn(void *context, struct origin_request *request);
+
+/* The key may be empty, and then so may the bucket. Every request must be sent. */
+struct origin_request *origin_request_new(struct origin *origin, enum http_method method,
+                                          struct span bucket, struct span key);
+
+/* Both copy. A header that HTTP cannot carry makes the request fail with INVALID. */
+void origin_add_parameter(struct origin_request *request, const char *name, struct span value);
+void origin_add_header(struct origin_request *request, struct span name, struct span value);
+
+/* `done` runs later, exactly once, and within a bounded time. */
+void origin_send(struct origin_request *request, origin_done_fn *done, void *context);
+
+/* Empty if there is none. */
+struct span origin_reply_header(const struct origin_request *request, const char *name);

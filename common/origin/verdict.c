@@ -1,0 +1,178 @@
+#include <inttypes.h>
+
+#include "common/origin/internal.h"
+
+static const struct meaning {
+    const char *name;
+    Pb__Code code;
+    enum verdict verdict;
+} meanings[] = {
+    {"NoSuchKey", PB__CODE__NO_SUCH_KEY, VERDICT_FINAL},
+    {"NoSuchBucket", PB__CODE__NO_SUCH_BUCKET, VERDICT_FINAL},
+    {"NoSuchUpload", PB__CODE__NO_SUCH_UPLOAD, VERDICT_FINAL},
+    {"BucketAlreadyOwnedByYou", PB__CODE__BUCKET_EXISTS, VERDICT_FINAL},
+    {"BucketAlreadyExists", PB__CODE__ORIGIN_DENIED, VERDICT_FINAL},
+    {"BucketNotEmpty", PB__CODE__BUCKET_NOT_EMPTY, VERDICT_FINAL},
+    {"PreconditionFailed", PB__CODE__PRECONDITION_FAILED, VERDICT_FINAL},
+    {"InvalidPart", PB__CODE__INVALID_PART, VERDICT_FINAL},
+    {"EntityTooSmall", PB__CODE__PART_TOO_SMALL, VERDICT_FINAL},
+    {"QuotaExceeded", PB__CODE__NO_SPACE, VERDICT_FINAL},
+    {"SlowDown", PB__CODE__ORIGIN_FAILED, VERDICT_RETRY},
+    {"RequestTimeout", PB__CODE__ORIGIN_FAILED, VERDICT_RETRY},
+    {"OperationAborted", PB__CODE__ORIGIN_FAILED, VERDICT_RETRY},
+    {"ConditionalRequestConflict", PB__CODE__ORIGIN_FAILED, VERDICT_RETRY},
+    {"XAmzContentSHA256Mismatch", PB__CODE__ORIGIN_FAILED, VERDICT_RETRY},
+    /* These are faults of the cluster's set-up, and not of what the client asked. */
+    {"InvalidAccessKeyId", PB__CODE__ORIGIN_FAILED, VERDICT_BAD_CREDENTIALS},
+    {"SignatureDoesNotMatch", PB__CODE__ORIGIN_FAILED, VERDICT_BAD_CREDENTIALS},
+    {"ExpiredToken", PB__CODE__ORIGIN_FAILED, VERDICT_BAD_CREDENTIALS},
+    {"InvalidToken", PB__CODE__ORIGIN_FAILED, VERDICT_BAD_CREDENTIALS},
+    {"AuthorizationHeaderMalformed", PB__CODE__ORIGIN_FAILED, VERDICT_FINAL},
+    {"RequestTimeTooSkewed", PB__CODE__ORIGIN_FAILED, VERDICT_FINAL},
+};
+
+static struct meaning meaning_of(const struct origin_request *request)
+{
+    for (size_t i = 0; i < ARRAY_LEN(meanings); i++) {
+        if (span_is(request->code, meanings[i].name))
+            return meanings[i];
+    }
+    int status = request->status;
+    bool has_key = memchr(request->path.data + 1, '/', request->path.len - 1) != NULL;
+    if (status == 404)
+        return (struct meaning){.code = has_key ? PB__CODE__NO_SUCH_KEY : PB__CODE__NO_SUCH_BUCKET};
+    if (status == 412)
+        return (struct meaning){.code = PB__CODE__PRECONDITION_FAILED};
+    if (status == 401 || status == 403)
+        return (struct meaning){.code = PB__CODE__ORIGIN_DENIED,
+                                .verdict = VERDICT_BAD_CREDENTIALS};
+    if (status == 507)
+        return (struct meaning){.code = PB__CODE__NO_SPACE};
+    if (status / 100 == 3 || status == 501)
+        return (struct meaning){.code = PB__CODE__ORIGIN_FAILED};
+    if (status / 100 == 4 && status != 408 && status != 429)
+        return (struct meaning){.code = PB__CODE__INVALID};
+    return (struct meaning){.code = PB__CODE__ORIGIN_FAILED, .verdict = VERDICT_RETRY};
+}
+
+static struct span text_of(const struct xml_node *node, const char *name)
+{
+    const struct span *text = node != NULL ? xml_child(node, name) : NULL;
+    return text != NULL ? *text : (struct span){0};
+}
+
+static enum verdict take_error(struct origin_request *request, const struct xml_node *document)
+{
+    request->code = text_of(document, "Code");
+    struct meaning meaning = meaning_of(request);
+    struct span detail = text_of(document, "Message");
+    struct span region = origin_reply_header(request, "x-amz-bucket-region");
+    if (meaning.code == PB__CODE__NO_SUCH_KEY || meaning.code == PB__CODE__NO_SUCH_BUCKET) {
+        struct span path = span_of(request->path.data + 1, request->path.len - 1);
+        bool is_key = meaning.code == PB__CODE__NO_SUCH_KEY;
+        error_set(&request->error, meaning.code, "no such %s at the origin: %s",
+                  is_key ? "key" : "bucket", PRINTABLE(is_key ? path : span_cut(&path, '/')));
+    } else if (request->status / 100 == 3) {
+        request_fail(request, meaning.code, "HTTP %d, and redirects are not followed%s%s",
+                     request->status, region.len > 0 ? "; the bucket is in the region " : "",
+                     PRINTABLE(region));
+    } else {
+        bool unsigned_ = request->origin->credentials.access_key.len == 0;
+        request_fail(request, meaning.code, "HTTP %d %s%s%s%s", request->status,
+                     PRINTABLE(request->code), detail.len > 0 ? ": " : "", PRINTABLE(detail),
+                     unsigned_ && meaning.code == PB__CODE__ORIGIN_DENIED
+                         ? " (this process found no AWS credentials)"
+                         : "");
+    }
+    /* A refusal changes nothing, but a server's error may come after the change. */
+    bool refused = request->status / 100 == 4 || span_is(request->code, "SlowDown");
+    request->in_doubt |= is_write(request) && meaning.verdict == VERDICT_RETRY && !refused;
+    return meaning.verdict;
+}
+
+static enum verdict malformed(struct origin_request *request, const char *cause)
+{
+    request_fail(request, PB__CODE__ORIGIN_FAILED, "%s", cause);
+    request->in_doubt |= is_write(request);
+    return VERDICT_RETRY;
+}
+
+/* The body must be exactly the part of the range that the object has. */
+static enum verdict take_range(struct origin_request *request, const struct xml_node *complaint)
+{
+    uint64_t first = request->offset, last = 0;
+    struct span range = origin_reply_header(request, "content-range");
+    if (origin_reply_header(request, "etag").len == 0)
+        return complaint != NULL ? take_error(request, complaint)
+                                 : malformed(request, "its answer has no ETag");
+    if (request->status != 206) {
+        if (!decimal_decode(origin_reply_header(request, "content-length"), &request->object_size))
+            return malformed(request, "it ignored the range, and gave no Content-Length");
+    } else if (!span_skip(&range, LITERAL("bytes ")) ||
+               !decimal_decode(span_cut(&range, '-'), &first) ||
+               !decimal_decode(span_cut(&range, '/'), &last) ||
+               !decimal_decode(range, &request->object_size) || first != request->offset ||
+               last + 1 - first != request->reply.len) {
+        return malformed(request, "it answered with another range than the one asked for");
+    }
+    uint64_t rest = request->object_size - MIN(first, request->object_size);
+    return request->reply.len == MIN(request->length, rest)
+               ? VERDICT_FINAL
+               : malformed(request, "its answer was cut short");
+}
+
+/* S3 keeps a slow answer alive with white space, which may not precede an XML declaration. */
+static const struct xml_node *parse(struct origin_request *request, const char *root,
+                                    struct error *error)
+{
+    return xml_parse(span_trim(text_span(&request->reply)), root, &request->arena, error);
+}
+
+static void take_answer(struct origin_request *request, struct transfer *transfer)
+{
+    struct arena *arena = &request->arena;
+    request->status = transfer->status;
+    for (size_t i = 0; i < transfer->headers.count; i++)
+        fields_add(&request->reply_headers, arena,
+                   arena_copy(arena, transfer->headers.items[i].name),
+                   arena_copy(arena, transfer->headers.items[i].value));
+    request->reply = transfer->body;
+    transfer->body = (struct text){0};
+}
+
+enum verdict verdict_of(struct transfer *transfer, CURLcode result)
+{
+    struct origin_request *request = &transfer->exchange->request;
+    text_free(&request->reply);
+    request->reply = (struct text){0};
+    request->reply_headers = (struct http_fields){0};
+    request->code = (struct span){0};
+    request->error.code = PB__CODE__OK;
+    request->status = 0;
+    if (result != CURLE_OK && !transfer->has_enough) {
+        request_fail(request, PB__CODE__ORIGIN_FAILED, "%s",
+                     transfer->fault != NULL        ? transfer->fault
+                     : transfer->curl_error[0] != 0 ? PRINTABLE(span_text(transfer->curl_error))
+                                                    : curl.easy_strerror(result));
+        request->in_doubt |= is_write(request) && transfer->connected;
+        bool untrusted =
+            result == CURLE_PEER_FAILED_VERIFICATION || result == CURLE_SSL_CACERT_BADFILE;
+        return untrusted ? VERDICT_FINAL : VERDICT_RETRY;
+    }
+    take_answer(request, transfer);
+
+    /* An object may itself be an error document, but then it comes with an ETag. */
+    struct error error;
+    bool success = request->status / 100 == 2;
+    bool is_object = success && request->length > 0 && origin_reply_header(request, "etag").len > 0;
+    if (success && request->root != NULL && (request->xml = parse(request, request->root, &error)))
+        return VERDICT_FINAL;
+    const struct xml_node *complaint =
+        is_object || request->reply.len == 0 ? NULL : parse(request, "Error", &error);
+    if (success && request->length > 0)
+        return take_range(request, complaint);
+    if (!success || complaint != NULL)
+        return take_error(request, complaint);
+    return request->root == NULL ? VERDICT_FINAL
+                                 : malformed(request, "its answer is not the XML that S3 sends");
+}

@@ -1,0 +1,59 @@
+"""A cluster in front of a store, with a proxy between them.
+
+The store is a second cluster. SACACHE_TEST_ORIGIN="URL KEY SECRET" names another one instead."""
+
+import os
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+from harness import Cluster
+from origin_proxy import Proxy
+from s3_support import Endpoint
+
+ALWAYS = 1 << 30
+SMALL = {"cache_nodes": 2, "storage_nodes": 2, "cache_size": "32MiB", "lease": "500ms"}
+
+
+def keys_of(store):
+    return {"AWS_ACCESS_KEY_ID": store.key, "AWS_SECRET_ACCESS_KEY": store.secret}
+
+
+def new_bucket(store, prefix="plain"):
+    name = f"{prefix}-{os.urandom(6).hex()}"
+    store.boto.create_bucket(Bucket=name)
+    return name
+
+
+def configure(directory, origins):
+    """Makes a folder whose next `up` has these entries, given in YAML's flow style."""
+    directory.mkdir()
+    (directory / "cluster.yaml").write_text(
+        f"storage-nodes:\n{''.join(nodes(SMALL['storage_nodes']))}"
+        "# `sacache up` rewrites what is above this line, and keeps what is below.\n"
+        "origins:\n" + "".join(f"  - {{{entry}}}\n" for entry in origins))
+
+
+def nodes(count):
+    return (f"  - {{name: storage-{i}, address: '127.0.0.1:{i + 1}'}}\n" for i in range(count))
+
+
+@contextmanager
+def front_of(store, directory, **flags):
+    """A cluster of its own, made by `up --origin`."""
+    with Proxy(store) as proxy:
+        with Cluster(directory, keys_of(store), origin=proxy.url, **SMALL | flags) as cluster:
+            yield SimpleNamespace(proxy=proxy, cluster=cluster, s3=Endpoint.of(cluster))
+
+
+@contextmanager
+def shared_front_of(store, directory):
+    """Beside the usual buckets, it has one that expires quickly, and one that is immutable."""
+    brief, frozen, plain = (new_bucket(store, name) for name in ("brief", "frozen", "unfenced"))
+    with Proxy(store) as proxy:
+        configure(directory, [f"url: '{proxy.url}', fresh-for: 1h, missing-for: 1h, doubt-for: 1s",
+                              f"bucket: {brief}, fresh-for: 700ms, timeout: 2s",
+                              f"bucket: {frozen}, fresh-for: 0, immutable: true",
+                              f"bucket: {plain}, plain-writes: true"])
+        with Cluster(directory, keys_of(store), **SMALL) as cluster:
+            yield SimpleNamespace(proxy=proxy, cluster=cluster, s3=Endpoint.of(cluster),
+                                  brief=brief, frozen=frozen, unfenced=plain)

@@ -1,0 +1,140 @@
+"""The disk tier, and storage nodes that restart or are lost."""
+
+import os
+import zlib
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from harness import Cluster
+from origin_proxy import Hold, Proxy
+from origin_support import SMALL, front_of, keys_of, new_bucket
+from resizing import BUCKET, S3, Load, drain, reload, settle
+from s3_support import MIB, Endpoint
+
+CLIENTS = 100
+# SACACHE_TEST_CROWD_MIB=256 runs the crowd at full size, which moves 25 GiB.
+CROWD_SIZE = int(os.environ.get("SACACHE_TEST_CROWD_MIB", 16)) * MIB
+
+
+def crc_of_download(s3, target):
+    with s3.connect() as (link, stream):
+        link.sendall(s3.head("GET", target))
+        assert b" 200 " in stream.readline()
+        while stream.readline().strip():
+            pass
+        crc, buffer = 0, bytearray(MIB)
+        for _ in range(CROWD_SIZE // MIB):
+            assert stream.readinto(buffer) == MIB
+            crc = zlib.crc32(buffer, crc)
+        return crc
+
+
+def test_a_crowd_draws_a_cold_object_once_and_a_restart_keeps_it(store, tmp_path):
+    bucket, data = new_bucket(store), os.urandom(CROWD_SIZE)
+    store.put(bucket, "k", data)
+    with Proxy(store) as proxy:
+        with Cluster(tmp_path / "front", keys_of(store), origin=proxy.url, **SMALL) as cluster:
+            s3 = Endpoint.of(cluster)
+            with ThreadPoolExecutor(CLIENTS) as pool:
+                crcs = set(pool.map(crc_of_download, [s3] * CLIENTS, [f"/{bucket}/k"] * CLIENTS))
+        assert crcs == {zlib.crc32(data)}
+        drawn = proxy.drawn()
+        print(f"{CLIENTS} clients drew {drawn / len(data):.3f} times {len(data) // MIB} MiB")
+        assert len(data) <= drawn <= 1.1 * len(data)
+        with Cluster(tmp_path / "front", keys_of(store)) as cluster:
+            assert cluster.get(f"{bucket}/k") == data
+        assert {request.method for request in proxy.take()} <= {"HEAD"}
+
+
+def test_the_tier_keeps_to_its_size_and_keeps_what_is_hot(store, tmp_path):
+    bucket, large = new_bucket(store), os.urandom(40 * MIB)
+    hot = {f"hot-{i}": os.urandom(20_000) for i in range(10)}
+    flags = {"cache_nodes": 0, "storage_nodes": 1, "tier_size": "16MiB"}
+    with front_of(store, tmp_path / "front", **flags) as front:
+        for key, data in (hot | {"large": large}).items():
+            front.cluster.put(f"{bucket}/{key}", data)
+        for _ in range(3):
+            front.cluster.run("warm", f"{bucket}/hot-")
+        for _ in range(2):
+            assert front.cluster.get(f"{bucket}/large") == large
+        front.proxy.take()
+        assert all(front.cluster.get(f"{bucket}/{key}") == data for key, data in hot.items())
+        assert front.proxy.take() == []
+        assert front.cluster.total("storage", "origin_tier_bytes") > 8 * MIB
+    assert (tmp_path / "front/storage-0/origin/data.mdb").stat().st_size <= 16 * MIB
+
+
+@pytest.mark.parametrize("how", ["kill", "freeze"])
+def test_a_lost_nodes_keys_are_read_from_the_origin(store, tmp_path, how):
+    bucket = new_bucket(store)
+    objects = {f"k{i}": os.urandom(i * 400_000) for i in range(8)}
+    with front_of(store, tmp_path / "front") as front:
+        for key, data in objects.items():
+            front.s3.put(bucket, key, b"old")
+            assert front.s3.get(bucket, key) == b"old"
+            front.s3.put(bucket, key, data)
+        getattr(front.cluster, how)("storage-0")
+        assert all(front.s3.get(bucket, key) == data for key, data in objects.items())
+        assert all(front.s3.keys(bucket) == sorted(objects) for _ in range(3))
+        if how == "kill":
+            front.cluster.kill("storage-1")
+            store.put(bucket, "new", b"one")
+            assert front.cluster.get(f"{bucket}/new") == front.s3.get(bucket, "new") == b"one"
+            store.put(bucket, "new", b"two")
+            assert front.s3.get(bucket, "new") == b"two"
+            assert "storage node" in front.cluster.run("rm", f"{bucket}/new", status=1).stderr
+        else:
+            front.cluster.thaw("storage-0")
+
+
+def test_a_crash_during_a_write_leaves_no_old_copy(store, tmp_path):
+    bucket = new_bucket(store)
+    with front_of(store, tmp_path / "front", storage_nodes=1, fresh_for="1h") as front:
+        for key in ("k", "other"):
+            store.put(bucket, key, b"old")
+            assert front.s3.get(bucket, key) == b"old"
+        where = {"Bucket": bucket, "Key": "parts"}
+        where["UploadId"] = front.s3.boto.create_multipart_upload(**where)["UploadId"]
+        etag = front.s3.boto.upload_part(**where, PartNumber=1, Body=b"part")["ETag"]
+
+        hold = front.proxy.inject(Hold(), "PUT")
+        with ThreadPoolExecutor() as pool:
+            writing = pool.submit(front.s3.request, "PUT", f"/{bucket}/k", b"new")
+            hold.wait()
+            front.cluster.kill("storage-0")
+            front.cluster.start("storage-0")
+            assert b"may or may not have been applied" in writing.result().body
+        assert front.cluster.get(f"{bucket}/k") == b"old"
+        hold.release()
+        assert front.cluster.get(f"{bucket}/k") == b"new"
+
+        front.proxy.take()
+        assert front.cluster.get(f"{bucket}/other") == b"old" and front.proxy.take() == []
+        front.s3.boto.complete_multipart_upload(
+            **where, MultipartUpload={"Parts": [{"PartNumber": 1, "ETag": etag}]})
+        assert store.get(bucket, "parts") == b"part"
+
+
+class Persistent(S3):
+    """An origin forgets an overwritten version at once, so a read of several blocks may fail."""
+
+    def get(self, key):
+        while True:
+            reply = self.endpoint.request("GET", f"/{BUCKET}/{key}")
+            if len(reply.body) == int(reply.headers["Content-Length"]):
+                assert reply.status in (200, 404), reply.body
+                return reply.body if reply.status == 200 else None
+
+
+def test_slots_leave_and_come_back_under_load(store, tmp_path):
+    """The node that gets its slots back still has copies from before."""
+    store.boto.create_bucket(Bucket=BUCKET)
+    with front_of(store, tmp_path / "front", fresh_for="1h") as front:
+        with Load([Persistent(front.s3)], keys=20) as load:
+            for draining in (True, False):
+                load.go_on()
+                drain(front.cluster, "storage-0", draining)
+                reload(front.cluster, front.cluster.pid("agent"))
+                assert (settle(front.cluster)["storage-0"] == 0) == draining
+                load.go_on(30)

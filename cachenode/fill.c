@@ -83,7 +83,7 @@ static void send_fill(struct fill *fill)
     const struct entry *stale = name->kind != ENTRY_BLOCK ? cache_find(shard->cache, name) : NULL;
     bool alone = fill->waiters.next == fill->waiters.prev;
     if (stale != NULL) {
-        memcpy(fill->revalidated, stale->version, ID_SIZE);
+        memcpy(fill->revalidated, entry_version(stale), ID_SIZE);
         request.known_version = span_of(fill->revalidated, ID_SIZE);
     } else if (alone && first->direct_session != 0 && !first->head_only && !first->knows_version) {
         direct.session = first->direct_session;
@@ -198,7 +198,7 @@ static void take_unchanged(struct fill *fill, const Pb__ReadReply *reply, bool s
     list_each (link, &fill->waiters) {
         struct waiter *waiter = waiter_of(link);
         struct entry *entry = cache_find(shard->cache, &fill->name);
-        if (entry == NULL || memcmp(entry->version, fill->revalidated, ID_SIZE) != 0 ||
+        if (entry == NULL || memcmp(entry_version(entry), fill->revalidated, ID_SIZE) != 0 ||
             !answers(fill, reply, waiter))
             return;
         if (storable) {

@@ -85,7 +85,8 @@ void reader_answer_entry(const struct ask *ask, const struct entry *entry, bool 
 {
     struct payload data = entry_data(entry);
     struct content content = {.head = entry_head(entry),
-                              .version = span_of(entry->version, ID_SIZE),
+                              .version =
+                                  span_of(entry_version(entry), entry->head_size > 0 ? ID_SIZE : 0),
                               .data = &data,
                               .crc32 = entry->crc32};
     answer(ask, &content, hit);

@@ -76,7 +76,8 @@ static void copy_entry(const struct entry *entry, struct local_copy *copy)
     struct span head = entry_head(entry);
     size_t small = data.size <= WIRE_COPY_MAX ? data.size : 0;
     *copy = (struct local_copy){0};
-    memcpy(copy->version, entry->version, ID_SIZE);
+    if (head.len > 0)
+        memcpy(copy->version, entry_version(entry), ID_SIZE);
     if (small == 0)
         payload_add_range(&copy->data, &data, 0, data.size);
     if (head.len + small == 0)
@@ -144,7 +145,7 @@ void local_cache_confirm(struct local_cache *local, const struct entry_name *nam
 {
     struct stripe *stripe = lock_stripe(local, name->hash);
     struct entry *entry = cache_find(stripe->cache, name);
-    if (entry != NULL && memcmp(entry->version, version, ID_SIZE) == 0) {
+    if (entry != NULL && memcmp(entry_version(entry), version, ID_SIZE) == 0) {
         entry->term = term;
         entry->fresh_until = until;
     }

@@ -46,7 +46,8 @@ uint64_t entry_id(enum entry_kind kind, uint64_t hash)
 bool content_set_head(struct content *content, struct span packed, struct arena *arena)
 {
     const Pb__Head *head = arena_unpack(arena, &pb__head__descriptor, packed);
-    if (head == NULL || head->version.len != ID_SIZE)
+    if (head == NULL || head->version.len != ID_SIZE ||
+        memcmp(packed.data + HEAD_VERSION_OFFSET, head->version.data, ID_SIZE) != 0)
         return false;
     content->head = packed;
     content->version = head->version;
@@ -95,8 +96,9 @@ static struct policy_request request_for_entry(const struct cache *cache, uint64
 {
     struct entry_name name = {
         entry->kind, hash, {.len = entry->bucket_size}, {.len = entry->key_size}};
-    struct content content = {
-        .head = entry_head(entry), .object_size = entry->object_size, .size = entry->size};
+    struct content content = {.head = entry_head(entry),
+                              .object_size = (uint64_t)entry->object_size,
+                              .size = entry->size};
     return request_for(cache, &name, &content, read_length);
 }
 
@@ -211,7 +213,7 @@ static struct entry *new_entry(const struct entry_name *name, const struct conte
 {
     size_t tail = name->bucket.len + name->key.len + content->head.len;
     struct entry *entry = xcalloc(1, offsetof(struct entry, tail) + tail);
-    entry->object_size = content->object_size;
+    entry->object_size = (float)MIN(content->object_size, INT64_MAX);
     entry->size = content->size;
     entry->crc32 = content->crc32;
     entry->term = content->term;
@@ -220,7 +222,7 @@ static struct entry *new_entry(const struct entry_name *name, const struct conte
     entry->key_size = (uint16_t)name->key.len;
     entry->bucket_size = (uint8_t)name->bucket.len;
     entry->kind = (uint8_t)name->kind;
-    span_put(entry->version, content->version);
+
     span_put(span_put(span_put(entry->tail, name->bucket), name->key), content->head);
     return entry;
 }

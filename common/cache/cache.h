@@ -40,22 +40,29 @@ struct entry {
         uint8_t *bytes;        /* Small data, which replies copy. */
         struct shared *shared; /* Large data, which they pin. */
     };
-    uint64_t object_size;
-    uint32_t size, crc32;
+    uint32_t size : 21;
+    uint32_t key_size : 11;
+    uint32_t head_size : 22;
+    uint32_t bucket_size : 6;
+    uint32_t kind : 2;
+    uint32_t checks : 2; /* For the owner: how often it has asked whether the head is current. */
+    float object_size;   /* For the policy alone. */
+    uint32_t crc32;
     uint32_t term;
     uint32_t fresh_until; /* See freshness.h. */
-    uint32_t head_size;
-    uint16_t key_size;
-    uint8_t bucket_size;
-    uint8_t kind;
-    uint8_t checks; /* For the owner: how often it has had to ask whether the head is current. */
-    uint8_t version[ID_SIZE];
-    uint8_t tail[]; /* The bucket, the key and the packed head. */
+    uint8_t tail[];       /* The bucket, the key and the packed head. */
 };
 
 static inline struct span entry_head(const struct entry *entry)
 {
     return span_of(entry->tail + entry->bucket_size + entry->key_size, entry->head_size);
+}
+
+/* The version is the head's first field, after its tag and length.  Not for a block. */
+#define HEAD_VERSION_OFFSET 2
+static inline const uint8_t *entry_version(const struct entry *entry)
+{
+    return entry_head(entry).data + HEAD_VERSION_OFFSET;
 }
 
 /* A view for rpc_stream_send(), which needs no clearing. */

@@ -3,6 +3,7 @@
 #include "common/base/log.h"
 #include "common/base/thread.h"
 #include "storagenode/claim.h"
+#include "storagenode/mirror/rescue.h"
 #include "storagenode/move/source.h"
 #include "storagenode/session.h"
 
@@ -17,6 +18,7 @@ struct tending {
     const struct cluster *map;
     struct slot_set slots;
     uint16_t where[SLOT_COUNT];
+    struct rescue rescue;
 };
 
 /* Returns false if a signal came first. */
@@ -71,6 +73,7 @@ static uint32_t locate(struct tending *tending)
         struct slot_report *reports = survey_slots(tending->map);
         locate_slots(tending->map, reports, tending->where);
         free(reports);
+        rescue_slots(&tending->rescue, node, tending->map, tending->where);
         loop_call(node->loop, set_located, tending);
         for (uint32_t slot = 0; slot < SLOT_COUNT; slot++)
             lost += slot_set_has(&lacking, slot) && tending->where[slot] == SLOT_NOWHERE;
@@ -82,12 +85,13 @@ static uint32_t locate(struct tending *tending)
 bool storage_node_tend(struct storage_node *node, struct error *error)
 {
     struct tending tending = {.node = node};
-    if (!store_slots(node->store, &tending.slots)) {
-        if (!await_claim(&tending))
-            return true;
-        if (!store_set_slots(node->store, &tending.slots, error))
-            return false;
-    }
+    bool is_new = !store_slots(node->store, &tending.slots);
+    uint32_t recorded = slot_set_count(&tending.slots);
+    if (!(is_new ? await_claim(&tending) : rescue_forfeit(node, &tending.slots)))
+        return true;
+    if ((is_new || slot_set_count(&tending.slots) != recorded) &&
+        !store_set_slots(node->store, &tending.slots, error))
+        return false;
     storage_node_serve(node, &tending.slots);
     struct source *source = source_start(node, error);
     if (source == NULL)

@@ -51,6 +51,7 @@ ms bind msgr1 = false
 auth cluster required = none
 auth service required = none
 auth client required = none
+ms mon client mode = crc
 run dir = $dir
 crash dir = $dir
 log file = $dir/\$name.log
@@ -82,7 +83,7 @@ key=tester secret=$(new_uuid)
 timeout 240 radosgw-admin user create --uid tester --display-name tester --max-buckets 0 \
     --access-key "$key" --secret "$secret" >/dev/null
 start radosgw
-deadline=$((SECONDS + 180))
+deadline=$((SECONDS + 90))
 until (exec 3<>"/dev/tcp/127.0.0.1/$port") 2>/dev/null; do
     ((SECONDS < deadline)) || { echo "$0: the gateway did not start" >&2 && exit 1; }
     sleep 0.5

@@ -74,7 +74,8 @@ void lookup_start(struct lookup *lookup, struct client *client)
     lookup->done = fetch->done;
     lookup->head_only = fetch->head_only;
     struct entry_name name = name_of(fetch);
-    if (!local_cache_find(client->local, &name, fetch->slot, fetch->read_length, &lookup->copy)) {
+    if (!local_cache_find(client->local, &name, fetch->slot, fetch->read_length,
+                          fetch->source.len > 0, &lookup->copy)) {
         fetch->done = on_fetched;
         fetch_start(fetch, client);
     } else if (lookup->copy.current) {

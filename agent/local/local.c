@@ -93,7 +93,7 @@ static void copy_entry(const struct entry *entry, struct local_copy *copy)
 }
 
 bool local_cache_find(struct local_cache *local, const struct entry_name *name, uint32_t slot,
-                      uint64_t read_length, struct local_copy *copy)
+                      uint64_t read_length, bool has_source, struct local_copy *copy)
 {
     struct stripe *stripe = lock_stripe(local, name->hash);
     struct entry *entry = cache_find(stripe->cache, name);
@@ -110,6 +110,10 @@ bool local_cache_find(struct local_cache *local, const struct entry_name *name, 
         if (wants_lease)
             entry->checks = 0;
         stripe->metrics.hit_bytes += entry->size;
+        if (copy->current && (has_source || entry->fresh_until != 0)) {
+            stripe->metrics.origin_spared_requests++;
+            stripe->metrics.origin_spared_bytes += entry->size;
+        }
         stripe->metrics.revalidations += !copy->current;
         cache_hit(stripe->cache, name, entry, read_length);
     }

@@ -26,7 +26,7 @@ struct local_copy {
 
 /* Counts a request for an ENTRY_OBJECT or ENTRY_BLOCK, if it is here. */
 bool local_cache_find(struct local_cache *local, const struct entry_name *name, uint32_t slot,
-                      uint64_t read_length, struct local_copy *copy);
+                      uint64_t read_length, bool has_source, struct local_copy *copy);
 
 /* Counts a request that was not here, and stores what came if the policy admits it. */
 void local_cache_offer(struct local_cache *local, const struct entry_name *name, struct span head,

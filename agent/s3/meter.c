@@ -54,6 +54,8 @@ void meter_read_local(struct meter *meter, struct local_cache *local)
         return;
     struct cache_metrics own = local_cache_metrics(local);
     struct agent_metrics *metrics = &meter->metrics;
+    metrics->origin_spared_requests = own.origin_spared_requests;
+    metrics->origin_spared_bytes = own.origin_spared_bytes;
     metrics->local_hits = own.hits;
     metrics->local_misses = own.misses;
     metrics->local_admissions = own.admissions;

@@ -13,6 +13,8 @@
     X(errors, COUNTER, "Requests answered with a status of 500 or more, or broken off by us") \
     X(connections, GAUGE, "Open connections of clients")                                      \
     X(threads, GAUGE, "Serving threads")                                                      \
+    X(origin_spared_requests, COUNTER, "Reads of an origin's objects that needed no node")    \
+    X(origin_spared_bytes, COUNTER, "Bytes of data that those brought")                       \
     X(local_hits, COUNTER, "Heads and blocks found in the agent's own cache")                 \
     X(local_misses, COUNTER, "Heads and blocks not found there")                              \
     X(local_admissions, COUNTER, "Blocks stored there")                                       \

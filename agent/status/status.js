@@ -153,6 +153,14 @@ function say(text, bad) {
   byId("summary").className = bad ? "bad" : "";
 }
 
+function originSummary(nodes) {
+  const total = name => nodes.reduce((sum, node) => sum + (node[name] ?? 0), 0);
+  if (total("origin_tier_limit_bytes") === 0) return "";
+  const traffic = kind =>
+    `${scaled(total(`${kind}_requests`))} requests and ${scaled(total(`${kind}_bytes`), "B")}`;
+  return `. The origin served ${traffic("origin")}, and was spared ${traffic("origin_spared")}`;
+}
+
 function draw(report) {
   if (byId("extra").length === 1) {
     const names = new Set(Object.values(report.metrics).flat().map(metric => metric.name));
@@ -160,8 +168,8 @@ function draw(report) {
   }
   const nodes = report.nodes.filter(node => node.role !== "agent");
   const up = nodes.filter(node => node.up).length;
-  say(`Cluster ${report.cluster}, epoch ${report.epoch}: ${up} of ${nodes.length} nodes are up`,
-    up < nodes.length);
+  say(`Cluster ${report.cluster}, epoch ${report.epoch}: ${up} of ${nodes.length} nodes are up` +
+    originSummary(report.nodes), up < nodes.length);
   byId("groups").replaceChildren(...GROUPS.filter(([, has]) => report.nodes.some(has)).map(
     ([title, has]) => make("section", {}, make("h2", {}, title),
       ...report.nodes.filter(has).map(node => drawNode(node, report.metrics[node.role])))));

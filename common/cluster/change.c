@@ -31,6 +31,15 @@ static bool may_leave(const char *name, const struct slot_report *report, uint32
                 name, slot_set_count(&held));
 }
 
+static bool is_lost(const struct cluster *map, const char *name)
+{
+    for (size_t i = 0; i < map->lost_count; i++) {
+        if (strcmp(map->lost[i], name) == 0)
+            return true;
+    }
+    return false;
+}
+
 bool change_keeps_data(const struct cluster *now, const struct slot_report *now_reports,
                        const struct cluster *next, const struct slot_report *next_reports,
                        struct error *error)
@@ -41,6 +50,7 @@ bool change_keeps_data(const struct cluster *now, const struct slot_report *now_
     for (size_t i = 0; i < now->storage_count; i++) {
         const char *name = now->storages[i].name;
         if (cluster_storage(next, name) == NULL &&
+            (now_reports[i].answered || !is_lost(next, name)) &&
             !may_leave(name, &now_reports[i], slot_set_count(&kept), error))
             return false;
     }

@@ -71,6 +71,8 @@ const struct setting storage_node_keys[] = {
     NODE_KEYS,
     KEY("dir", TEXT, dir, "DIR", NULL, "The store's folder; by default its name", NULL, NULL),
     KEY("max-size", SIZE, max_size, "SIZE", "0", "The store's size limit; 0 is none", NULL, NULL),
+    KEY("lost", FLAG, lost, NULL, "false", "It is down for good, and others take its slots", NULL,
+        NULL),
     KEY("tier-size", SIZE, tier_size, "SIZE", "10GiB", "Disk for copies of origins' objects",
         "16MiB", NULL),
     KEY("emulate-disk", MEDIUM, emulate_disk, "SEEK,RATE", NULL,
@@ -191,15 +193,24 @@ static bool read_storages(struct config *config, yaml_node_t *list, void *target
     size_t count;
     cluster->storages = config_new_list(config, list, "storage-nodes", CLUSTER_NODES_MAX,
                                         sizeof *cluster->storages, &count);
-    for (size_t i = 0; cluster->storages != NULL && i < count; cluster->storage_count = ++i) {
+    if (cluster->storages != NULL)
+        cluster->lost = arena_alloc(config->arena, count * sizeof *cluster->lost);
+    for (size_t i = 0; cluster->storages != NULL && i < count; i++) {
         yaml_node_t *map = config_item(config, list, i);
-        struct storage_node_config *node = &cluster->storages[i];
+        struct storage_node_config *node = &cluster->storages[cluster->storage_count];
         *node = cluster->storage_defaults;
         if (!config_read_map(config, map, storage_node_keys, NULL, node) ||
             !check_node(config, map, cluster, node->name, node->address, &node->listen,
                         node->admin_listen))
             return false;
         node->dir = config_path(config, node->dir != NULL ? node->dir : node->name);
+        if (!node->lost)
+            cluster->storage_count++;
+        else if (cluster_origin(cluster, (struct span){0}) != NULL)
+            cluster->lost[cluster->lost_count++] = node->name;
+        else
+            return config_fail(config, map, "lost",
+                               "it needs an origin for every bucket, or data would be lost too");
     }
     return cluster->storages != NULL;
 }

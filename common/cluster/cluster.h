@@ -42,6 +42,7 @@ struct storage_node_config {
     const char *admin_listen;
     const char *dir; /* A relative one in the file is resolved against the file's folder. */
     uint64_t max_size, tier_size;
+    bool lost;
     struct medium emulate_disk;
     bool draining; /* It is to hand over all its slots. */
 };
@@ -62,6 +63,9 @@ struct cluster {
     struct storage_node_config *storages;
 
     uint16_t slot_owner[SLOT_COUNT]; /* Positions in `storages`; see storage.proto. */
+
+    size_t lost_count; /* Storage nodes marked as lost, which `storages` leaves out. */
+    const char **lost;
 
     size_t origin_count;
     struct origin_config *origins;

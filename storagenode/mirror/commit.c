@@ -161,7 +161,8 @@ static void on_looked(void *context, struct origin_object *object, const struct 
     /* A retry is refused if the attempt before it got through. */
     bool is_ours = request->op_case == OP(DELETE)
                        ? !write->exists
-                       : write->exists && strcmp(object->head->etag, expected_etag(request)) == 0 &&
+                       : object != NULL &&
+                             strcmp(object->head->etag, expected_etag(request)) == 0 &&
                              (changed || write->error.code == PB__CODE__NO_SUCH_UPLOAD);
     if (write->in_doubt && is_ours)
         succeed(write, etag);

@@ -9,6 +9,7 @@
  *     marks.c     dirty marks, and the outcomes of recent writes
  *     uploads.c   multipart uploads
  *     spool.c     staged blocks, on their way to the origin
+ *     rescue.c    the slots of a lost node
  *     tier.c, shelf.c   the disk tier
  */
 #pragma once
@@ -37,6 +38,7 @@ struct mirror {
     struct tier *tier;
     struct spools *spools;
     struct timer sweep;
+    uint64_t earlier_epoch, noted_epoch;
 
     struct table flights; /* Those that may be joined, by the hash of their key or block. */
     struct memo {

@@ -5,10 +5,34 @@
 #include "storagenode/store/request.h"
 
 #define SWEEP_INTERVAL (250 * MILLISECOND)
+#define EPOCH_NOTE "e"
+
+static void note_epoch(struct mirror *mirror)
+{
+    Pb__ServedEpoch note = PB__SERVED_EPOCH__INIT;
+    note.epoch = mirror->node->identity.epoch;
+    if (mirror->node->writer == NULL || note.epoch == mirror->noted_epoch)
+        return;
+    mirror->noted_epoch = note.epoch;
+    tier_put_note(mirror->tier, LITERAL(EPOCH_NOTE), &note.base, NULL, NULL);
+}
+
+static void load_epoch(struct mirror *mirror, struct span value)
+{
+    Pb__ServedEpoch *note = pb__served_epoch__unpack(NULL, value.len, value.data);
+    mirror->earlier_epoch = note != NULL ? note->epoch : 0;
+    pb__served_epoch__free_unpacked(note, NULL);
+}
+
+uint64_t mirror_earlier_epoch(const struct mirror *mirror)
+{
+    return mirror->earlier_epoch;
+}
 
 static void on_sweep(struct timer *timer)
 {
     struct mirror *mirror = CONTAINER_OF(timer, struct mirror, sweep);
+    note_epoch(mirror);
     marks_sweep(mirror);
     uploads_sweep(mirror);
     spools_sweep(mirror->spools);
@@ -21,6 +45,8 @@ static void load_note(void *context, struct span name, struct span value)
         marks_load(context, value);
     else if (name.data[0] == UPLOAD_NOTE)
         uploads_load(context, name, value);
+    else if (span_is(name, EPOCH_NOTE))
+        load_epoch(context, value);
 }
 
 /* A hit saves the origin's time, less the disk's. If the origin is said to be the faster, that

@@ -12,6 +12,9 @@ struct mirror *mirror_open(struct storage_node *node, const struct storage_node_
 /* Fails what waits for an origin, drains the loop, and frees the mirror. */
 void mirror_close(struct mirror *mirror);
 
+/* The last epoch under which the node served before this run, or 0. Any thread. */
+uint64_t mirror_earlier_epoch(const struct mirror *mirror);
+
 /* Brings the node's metrics up to date. */
 void mirror_measure(struct mirror *mirror);
 

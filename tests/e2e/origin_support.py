@@ -24,6 +24,13 @@ def new_bucket(store, prefix="plain"):
     return name
 
 
+def put_and_cache(front, bucket, key, data):
+    """The second put teaches the key's node which form of If-Match the store takes."""
+    for _ in range(2):
+        front.s3.put(bucket, key, data)
+    assert front.s3.get(bucket, key) == data
+
+
 def configure(directory, origins):
     """Makes a folder whose next `up` has these entries, given in YAML's flow style."""
     directory.mkdir()

@@ -2,15 +2,17 @@
 
 import json
 import os
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from browser import Browser
 from harness import wait_for
 from origin_proxy import Hold, ignore_condition, relay
 from origin_support import ALWAYS
-from s3_support import MIB, fails
+from s3_support import MIB, Endpoint, fails
 
 ODD_KEYS = ["a b", "a+b", "100%", "a//b", "../up", "dot/./dot", "zoë/雪", "q?x=1&y#z", "k" * 900]
 
@@ -180,9 +182,24 @@ def test_warm_loads_a_prefix_and_stats_show_what_was_spared(front, store):
     assert b"The origin was spared" in front.cluster.run("stats").stdout
 
 
+def test_metrics_and_the_status_page_show_what_was_spared(front, store, tmp_path):
+    store.put(front.bucket, "k", b"data")
+    admin = re.search("status page is at (http://.*)/", front.cluster.log())[1]
+
+    def agent_has_spared():
+        front.s3.get(front.bucket, "k")
+        metrics = Endpoint(admin, "", "").request("GET", "/metrics", signed=False).body
+        return re.search(rb"^sacache\w+origin_spared_bytes\S* [1-9]", metrics, re.M)
+
+    wait_for(agent_has_spared, "a read from the agent's own cache")
+    with Browser(tmp_path, admin + "/") as page:
+        wait_for(lambda: re.search("was spared [1-9].* requests and [1-9].*B",
+                                   "".join(page.texts("#summary"))), "the summary")
+
+
 def test_clients_need_our_keys_and_not_the_origins(front, store):
     store.put(front.bucket, "k", b"secret")
     assert front.s3.request("GET", f"/{front.bucket}/k", signed=False).status == 403
     with fails(403, "InvalidAccessKeyId"):
-        type(store)(front.s3.url, store.key, store.secret).get(front.bucket, "k")
+        Endpoint(front.s3.url, store.key, store.secret).get(front.bucket, "k")
     assert front.proxy.take() == []

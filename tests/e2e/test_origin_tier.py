@@ -8,7 +8,7 @@ import pytest
 
 from harness import Cluster
 from origin_proxy import Hold, Proxy
-from origin_support import SMALL, front_of, keys_of, new_bucket
+from origin_support import SMALL, front_of, keys_of, new_bucket, put_and_cache
 from resizing import BUCKET, S3, Load, drain, reload, settle
 from s3_support import MIB, Endpoint
 
@@ -92,8 +92,7 @@ def test_a_crash_during_a_write_leaves_no_old_copy(store, tmp_path):
     bucket = new_bucket(store)
     with front_of(store, tmp_path / "front", storage_nodes=1, fresh_for="1h") as front:
         for key in ("k", "other"):
-            store.put(bucket, key, b"old")
-            assert front.s3.get(bucket, key) == b"old"
+            put_and_cache(front, bucket, key, b"old")
         where = {"Bucket": bucket, "Key": "parts"}
         where["UploadId"] = front.s3.boto.create_multipart_upload(**where)["UploadId"]
         etag = front.s3.boto.upload_part(**where, PartNumber=1, Body=b"part")["ETag"]
@@ -138,3 +137,30 @@ def test_slots_leave_and_come_back_under_load(store, tmp_path):
                 reload(front.cluster, front.cluster.pid("agent"))
                 assert (settle(front.cluster)["storage-0"] == 0) == draining
                 load.go_on(30)
+
+
+def test_a_lost_nodes_slots_are_taken_over_and_it_drops_them_on_its_return(store, tmp_path):
+    bucket, keys = new_bucket(store), [f"k{i}" for i in range(12)]
+    with front_of(store, tmp_path / "front", fresh_for="1h") as front:
+        cluster = front.cluster
+
+        def write_and_read(value):
+            for key in keys:
+                front.s3.put(bucket, key, value)
+                assert front.s3.get(bucket, key) == value
+
+        write_and_read(b"old")
+        cluster.kill("storage-0")
+        cluster.config["storage-nodes"][0]["lost"] = True
+        reload(cluster, cluster.pid("agent"))
+        write_and_read(b"new")
+        assert settle(cluster) == {"storage-1": 4096}
+
+        cluster.config["storage-nodes"][0]["lost"] = False
+        reload(cluster, cluster.pid("agent"))
+        cluster.start("storage-0")
+        assert all(front.s3.get(bucket, key) == b"new" for key in keys)
+        slots = settle(cluster)
+        assert slots["storage-0"] > 0 and sum(slots.values()) == 4096
+        assert all(cluster.get(f"{bucket}/{key}") == b"new" for key in keys)
+        write_and_read(b"newer")

@@ -8,7 +8,7 @@ import pytest
 
 from harness import wait_for
 from origin_proxy import Hold, error, lose_answer, relay, reset
-from origin_support import ALWAYS
+from origin_support import ALWAYS, put_and_cache
 from s3_support import MIB, fails, md5
 
 
@@ -84,8 +84,7 @@ def test_conditions_are_decided_by_the_origins_state(front, store):
 
 
 def test_a_slow_write_outlasts_the_deadline_and_hides_no_newer_value(front, store):
-    front.s3.put(front.bucket, "k", b"old")
-    assert front.s3.get(front.bucket, "k") == b"old"
+    put_and_cache(front, front.bucket, "k", b"old")
     hold = front.proxy.inject(Hold(answer=True), "PUT")
     front.proxy.take()
     writer = front.cluster.popen("put", f"{front.bucket}/k", __file__, "--timeout", "1s")
@@ -113,8 +112,7 @@ def test_a_write_is_retried(front, store, fault):
 
 @pytest.mark.parametrize("overtaken", [False, True])
 def test_a_write_that_lands_late_is_seen_and_undoes_no_later_one(front, store, overtaken):
-    front.s3.put(front.bucket, "k", b"old")
-    assert front.s3.get(front.bucket, "k") == b"old"
+    put_and_cache(front, front.bucket, "k", b"old")
     lost = []
     front.proxy.inject(lambda exchange: (lost.append(exchange), exchange.reset()), "PUT", ALWAYS)
     reply = front.s3.request("PUT", f"/{front.bucket}/k", b"late")

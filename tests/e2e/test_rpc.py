@@ -1,5 +1,6 @@
 """The nodes' gRPC surface: health, and what they do with bad requests."""
 
+import ctypes
 import os
 import zlib
 
@@ -118,3 +119,17 @@ def test_a_node_stops_cleanly_under_many_health_watches(pb, start_cluster):
         watches = [pb.HealthStub(link).Watch(pb.HealthCheckRequest()) for _ in range(200)]
         assert {next(watch).status for watch in watches} == {pb.HealthCheckResponse.SERVING}
         cluster.stop()
+
+
+def test_keys_are_placed_as_the_contract_says(pb, cluster, bucket):
+    """Stored data is found by these hashes, so they can never change."""
+    xxh3 = ctypes.CDLL("libxxhash.so.0").XXH3_64bits_withSeed
+    xxh3.argtypes = ctypes.c_char_p, ctypes.c_size_t, ctypes.c_uint64
+    xxh3.restype = ctypes.c_uint64
+    for path in (f"{bucket}/{number}" for number in range(8)):
+        cluster.put(path, b"data")
+        slot = xxh3(path.encode(), len(path), 0) % 4096
+        owner = max(cluster.names("storage"), key=lambda name: xxh3(name.encode(), len(name), slot))
+        with ReadStream(pb, cluster, owner) as stream:
+            reply = stream.read(path)
+        assert (reply.data, reply.head.slot) == (b"data", slot)

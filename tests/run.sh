@@ -2,6 +2,7 @@
 # Installs what the checks need, and runs them.
 #
 #     tests/run.sh [STAGE...]     lint, test, sanitize, tidy; by default all four
+#     tests/run.sh deploy         a cluster on hosts made of namespaces, and a build from a clone
 #
 # SACACHE_TRACES may name a folder of real traces. Without it, the tests that need them skip.
 set -euo pipefail
@@ -46,6 +47,12 @@ stage_sanitize() {
     run_tests build-sanitize
 }
 
+# Not among the default stages: it builds everything again, and needs root for its namespaces.
+stage_deploy() {
+    build build
+    "$python" -m pytest -q -rs -p no:cacheprovider tests/e2e/slow_deploy.py
+}
+
 stage_tidy() {
     build build
     sources '*.c' | xargs -0 -n 4 -P "$cores" clang-tidy -p build --quiet 2>&1 |
@@ -56,7 +63,7 @@ stages=("$@")
 ((${#stages[@]} > 0)) || stages=(lint tidy sanitize test)
 for stage in "${stages[@]}"; do
     if ! declare -F "stage_$stage" >/dev/null; then
-        echo "usage: $0 [lint] [tidy] [sanitize] [test]" >&2
+        echo "usage: $0 [lint] [tidy] [sanitize] [test] [deploy]" >&2
         exit 2
     fi
 done

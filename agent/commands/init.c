@@ -15,13 +15,14 @@ enum role {
     CACHE,
     STORAGE,
     AGENT,
+    ETCD,
     ROLE_COUNT,
 };
 
 static const struct {
     const char *name;
     unsigned port;
-} roles[] = {{"cache", 7400}, {"storage", 7500}, {"agent", 9001}};
+} roles[] = {{"cache", 7400}, {"storage", 7500}, {"agent", 9001}, {"etcd", 2379}};
 
 struct options {
     const char *dir, *name, *hosts[ROLE_COUNT], *data_dir;
@@ -40,6 +41,8 @@ static const struct setting flags[] = {
          NULL),
     FLAG("agent-hosts", TEXT, hosts[AGENT], "HOSTS", NULL,
          "Where agents will run; a port is the admin port", NULL, NULL),
+    FLAG("etcd-hosts", TEXT, hosts[ETCD], "HOSTS", NULL, "Keep the map in the etcd on these", NULL,
+         NULL),
     FLAG("cache-size", SIZE, cache_size, "SIZE", "1GiB", "Memory of each cache node", "4KiB", NULL),
     FLAG("data-dir", TEXT, data_dir, "DIR", "/var/lib/sacache", "Where storage hosts keep stores",
          NULL, NULL),
@@ -57,7 +60,7 @@ static bool assign_ports(struct host_list *list, enum role role, struct error *e
                 next = MAX(next, list->items[j].port + 1);
         }
         host->port = host->port != 0 ? host->port : next;
-        if (role != AGENT && host->port + ADMIN_PORT_STEP > UINT16_MAX)
+        if (role < AGENT && host->port + ADMIN_PORT_STEP > UINT16_MAX)
             return FAIL(error, INVALID, "port %u leaves no room for an admin port %d above it",
                         host->port, ADMIN_PORT_STEP);
     }
@@ -106,6 +109,9 @@ static struct span describe_cluster(const struct options *options, const struct 
     fputs("# The same on every host. Relative paths start at this file's folder.\nname: \"", out);
     print_quoted(out, options->name);
     fputs("\"\nepoch: 1\ntls:\n  ca: tls/ca.pem\n  cert: tls/cert.pem\n  key: tls/key.pem\n", out);
+    for (size_t i = 0; i < lists[ETCD].count; i++)
+        fprintf(out, "%s%s:%u%s", i == 0 ? "etcd: \"" : ",", lists[ETCD].items[i].bracketed,
+                lists[ETCD].items[i].port, i + 1 == lists[ETCD].count ? "\"\n" : "");
     unsigned long long size = options->cache_size;
     fprintf(out, "cache-defaults:\n  size: %llu%s\n", size % MIB == 0 ? size / MIB : size,
             size % MIB == 0 ? "MiB" : "");
@@ -121,7 +127,7 @@ static bool write_targets(const char *dir, const struct host_list *lists, struct
     size_t length;
     FILE *out = open_memstream(&text, &length);
     fputs("# The admin ports, for Prometheus's file_sd_configs.\n- targets:\n", out);
-    for (enum role role = 0; role < ROLE_COUNT; role++) {
+    for (enum role role = 0; role <= AGENT; role++) {
         for (size_t i = 0; i < lists[role].count; i++)
             fprintf(out, "    - \"%s:%u\"\n", lists[role].items[i].bracketed,
                     lists[role].items[i].port + (role == AGENT ? 0 : ADMIN_PORT_STEP));

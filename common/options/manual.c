@@ -13,6 +13,8 @@ static void print_text(const char *text)
             fputs(*text == '\\' ? "\\e" : *text == '-' ? "\\-" : "\\(aq", stdout);
         else
             putchar(*text);
+        if (*text == '|' || *text == ',')
+            fputs("\\:", stdout); /* A long list may be broken here. */
     }
 }
 

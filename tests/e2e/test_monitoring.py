@@ -10,13 +10,13 @@ import urllib.parse
 import urllib.request
 from pathlib import Path
 
-import boto3
 import pytest
 import yaml
 
 from browser import Browser
 from deployment import Deployment, free_port
 from harness import PATIENCE, ROOT, Cluster, wait_for
+from s3_support import Endpoint
 
 MONITORING = ROOT / "deploy/monitoring"
 HTML_KEY = "<img src=x onerror=\"document.title='owned'\"><script>alert(1)</script>&amp;"
@@ -47,10 +47,7 @@ def watched(tmp_path_factory):
         nodes = cluster.config["cache-nodes"] + cluster.config["storage-nodes"]
         cluster.admin = {node["name"]: node["admin-listen"] for node in nodes}
         cluster.admin["agent"] = re.search("status page is at http://(.*)/", cluster.log())[1]
-        cluster.s3 = boto3.client(
-            "s3", endpoint_url=cluster.aws["AWS_ENDPOINT_URL"], region_name="us-east-1",
-            aws_access_key_id=cluster.aws["AWS_ACCESS_KEY_ID"],
-            aws_secret_access_key=cluster.aws["AWS_SECRET_ACCESS_KEY"])
+        cluster.s3 = Endpoint.of(cluster).boto
         cluster.s3.create_bucket(Bucket="site")
         cluster.s3.put_object(Bucket="site", Key=HTML_KEY, Body=b"x" * 1000)
         cluster.run("bench", "--zipf", 0.9, "--objects", 3000, "--requests", 30000,

@@ -28,9 +28,6 @@ static bool is_sound(const struct node_view *node, const struct cluster *cluster
     *problem = node->error;
     if (stats == NULL)
         return false;
-    if (strcmp(stats->cluster, cluster->name) != 0)
-        return FAIL(problem, INVALID, "it belongs to the cluster '%s'",
-                    PRINTABLE(span_text(stats->cluster)));
     if (strcmp(stats->role, node->role) != 0)
         return FAIL(problem, INVALID, "it is not a %s node", node->role);
     return stats->epoch == cluster->epoch ||

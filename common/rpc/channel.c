@@ -9,6 +9,7 @@
 #include <grpc/credentials.h>
 #endif
 
+#include "common/rpc/address.h"
 #include "common/rpc/internal.h"
 #include "common/rpc/security.h"
 #include "common/rpc/unary.h"
@@ -78,6 +79,9 @@ void rpc_init(void)
     }
     /* We report failures ourselves. GRPC_VERBOSITY=DEBUG still works. */
     setenv("GRPC_VERBOSITY", "NONE", 0);
+    /* Names resolve as they do for every other program. c-ares, the default, ignores nsswitch.conf
+     * and leaks on a name from /etc/hosts. */
+    setenv("GRPC_DNS_RESOLVER", "native", 0);
     grpc_init();
 }
 
@@ -102,7 +106,10 @@ bool rpc_check_cluster(const grpc_metadata_array *headers, struct error *error)
 grpc_channel *rpc_channel_new(const char *address)
 {
     /* Without a scheme, a host named "unix" or "dns" would be taken for one. */
-    char *target = xasprintf("dns:///%s", address);
+    char *host = address_host(address);
+    const char *scheme = !host_is_numeric(host) ? "dns:///" : address[0] == '[' ? "ipv6:" : "ipv4:";
+    char *target = xasprintf("%s%s", scheme, address);
+    free(host);
     grpc_channel_credentials *credentials = security_channel_credentials();
     grpc_channel *channel = grpc_channel_create(target, credentials, rpc_channel_args());
     grpc_channel_credentials_release(credentials);

@@ -83,7 +83,8 @@ def test_verify_finds_and_names_damage(backed_up):
 def test_a_backup_fits_only_its_own_node_and_map(backed_up, tmp_path):
     cluster, backup = backed_up
     grown = tmp_path / "grown.yaml"
-    grown.write_text("storage-nodes: [{name: storage-0, address: '127.0.0.1:1'},"
+    grown.write_text(f"name: {cluster.config['name']}\n"
+                     "storage-nodes: [{name: storage-0, address: '127.0.0.1:1'},"
                      " {name: storage-1, address: '127.0.0.1:2'}]")
     flags = ["--cluster", grown, "--restore", backup]
     assert "disagree about" in node(cluster, *flags, status=1).stderr

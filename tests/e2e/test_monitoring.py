@@ -134,7 +134,7 @@ def test_prometheus_scrapes_every_process(watched, tmp_path):
                 ("SacacheProcessDown", dead)]
             for panel in json.loads((MONITORING / "grafana-dashboard.json").read_text())["panels"]:
                 for target in panel["targets"]:
-                    assert query(target["expr"].replace("$cluster", "sacache")
+                    assert query(target["expr"].replace("$cluster", watched.config["name"])
                                  .replace("$__rate_interval", "1m")), target
             used = set(re.findall(r"sacache_\w+", (MONITORING / "alerts.yml").read_text()))
             assert {name for name in used if not query(name)} == {

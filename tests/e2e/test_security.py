@@ -78,7 +78,7 @@ def test_check_names_what_is_wrong(secured, foreign, cluster, tmp_path):
     assert "not speak TLS" in problem(move(cluster.address("cache-0")))
     assert "refused" in problem(move(f"127.0.0.1:{free_port()}"))
     assert "epoch is not the map's, 7" in problem(lambda c: c.update(epoch=7))
-    assert "belongs to the cluster 'sacache'" in problem(lambda c: c.update(name="other"))
+    assert "cluster, 'sacache'" in problem(lambda c: c.update(name="other"))
 
 
 def openssl(*args, **options):

@@ -180,8 +180,8 @@ bool segment_release(struct txn *txn, uint32_t slot, const Pb__Segment *segment,
            due_add(txn, kind, txn->now_ms, segment_key(&key, slot, segment->id));
 }
 
-bool segment_read_block(struct txn *txn, uint32_t slot, struct span id, uint32_t index,
-                        struct store_found *found)
+bool segment_find_block(struct txn *txn, uint32_t slot, struct span id, uint32_t index,
+                        struct extent *extent)
 {
     struct fields name, block_name;
     struct span key = segment_key(&name, slot, id), value;
@@ -195,8 +195,16 @@ bool segment_read_block(struct txn *txn, uint32_t slot, struct span id, uint32_t
     lookup = txn_get(txn, TABLE_SEGMENTS, block_key(&block_name, key, index), &value);
     if (lookup != LOOKUP_FOUND)
         return lookup == LOOKUP_MISSING && FAIL(txn->error, CORRUPT, "block %u is lost", index);
+    *extent = take_extent(&value);
+    return true;
+}
 
-    struct extent extent = take_extent(&value);
+bool segment_read_block(struct txn *txn, uint32_t slot, struct span id, uint32_t index,
+                        struct store_found *found)
+{
+    struct extent extent;
+    if (!segment_find_block(txn, slot, id, index, &extent))
+        return false;
     uint8_t *copy = extent_read(txn, extent);
     if (copy == NULL)
         return false;

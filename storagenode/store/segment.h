@@ -4,6 +4,7 @@
 #pragma once
 
 #include "storagenode/store/due.h"
+#include "storagenode/store/extent.h"
 
 /* Stores the job's block, if it has one, for the key with this hash. With `committing`, the caller
  * must go on to commit the segment or fail. */
@@ -15,6 +16,10 @@ bool segment_commit(struct txn *txn, uint64_t owner, const Pb__Segment *segment)
 /* Queues a committed segment that nothing refers to any more. */
 bool segment_release(struct txn *txn, uint32_t slot, const Pb__Segment *segment,
                      enum due_kind kind);
+
+/* Finds where a block of a committed segment is, without reading it. */
+bool segment_find_block(struct txn *txn, uint32_t slot, struct span id, uint32_t index,
+                        struct extent *extent);
 
 /* Sets found->data and found->crc32. */
 bool segment_read_block(struct txn *txn, uint32_t slot, struct span id, uint32_t index,

@@ -126,7 +126,8 @@ static bool verify_table(struct store_snapshot *snapshot, enum store_table table
     return true;
 }
 
-/* The blocks have all been checked, so they are read again only to find whose the bad ones are. */
+/* Every block must be there. Their bytes have all been checked, so they are read again only to find
+ * whose the bad ones are. */
 static bool verify_object(struct store_snapshot *snapshot, struct span value, bool with_blocks)
 {
     struct txn *txn = &snapshot->txn;
@@ -135,13 +136,18 @@ static bool verify_object(struct store_snapshot *snapshot, struct span value, bo
         snapshot->audit.damaged++;
         return false;
     }
-    for (size_t i = 0; with_blocks && i < record.head->n_segments; i++) {
+    for (size_t i = 0; i < record.head->n_segments; i++) {
         const Pb__Segment *segment = record.head->segments[i];
         for (uint32_t index = 0; index < block_count(segment->size); index++) {
-            struct store_found found = {0};
-            if (!segment_read_block(txn, record.head->slot, segment->id, index, &found))
+            struct extent extent;
+            if (!segment_find_block(txn, record.head->slot, segment->id, index, &extent)) {
+                snapshot->audit.damaged += !with_blocks; /* Or it may have been counted. */
                 return false;
-            payload_clear(&found.data);
+            }
+            uint8_t *bytes = with_blocks ? extent_read(txn, extent) : NULL;
+            if (with_blocks && bytes == NULL)
+                return false;
+            free(bytes);
         }
     }
     return true;

@@ -1,4 +1,5 @@
 /* Stores that are damaged, or that must not be opened. */
+#include "storagenode/store/snapshot.h"
 #include "storagenode/store/txn.h"
 #include "tests/unit/store_fixture.h"
 
@@ -82,6 +83,32 @@ TEST(damaged_garbage_does_not_stop_collection)
     bed_wait(bed, BED_DAY);
     assert_int_equal(bed_read_segment(bed, KEY, 4, 2 * MIB), PB__CODE__NO_SUCH_BLOCK);
     expect_repair(bed);
+}
+
+static void expect_lost_block(const char *line)
+{
+    assert_contains(line, "the-victim: block 1 is lost");
+}
+
+TEST(verifying_finds_a_missing_block)
+{
+    struct bed *bed = start_with_victim();
+    struct error error;
+    struct txn txn;
+    struct fields key = {0};
+    add_number(&key, slot_of(key_hash(span_text(BED_BUCKET), KEY)), 2);
+    add_bytes(&key, bed_id(bed, 1));
+    add_number(&key, 1, 4);
+    assert_true(txn_begin(&txn, bed->store, 0, NULL, &error));
+    assert_true(txn_delete(&txn, TABLE_SEGMENTS, fields_span(&key)) && txn_commit(&txn));
+    bed_close(bed);
+
+    struct store_audit audit;
+    struct store_snapshot *snapshot = store_snapshot_open(&bed->config, &error);
+    assert_true(store_snapshot_verify(snapshot, expect_lost_block, &audit, &error));
+    assert_int_equal(audit.damaged, 1);
+    store_snapshot_close(snapshot);
+    bed_free(bed);
 }
 
 static void expect_refusal(struct bed *bed, struct store_config config, const char *words)
@@ -173,6 +200,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_flipped_bit_in_a_block_is_never_served),
+        cmocka_unit_test(verifying_finds_a_missing_block),
         cmocka_unit_test(a_damaged_head_is_reported_and_can_be_written_over),
         cmocka_unit_test(a_damaged_key_is_not_taken_for_a_missing_one_or_for_another),
         cmocka_unit_test(damaged_garbage_does_not_stop_collection),

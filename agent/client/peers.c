@@ -21,7 +21,7 @@ static void on_scouted(void *context, const Pb__StoreReply *reply, const struct 
     ((struct client *)context)->scout = NULL;
 }
 
-/* Every listing teaches the placement, and that of one bucket is the cheapest. */
+/* Every listing teaches the placement, and that of uploads never goes to an origin. */
 void peers_scout(struct client *client)
 {
     uint64_t now = loop_now(client->loop);
@@ -31,9 +31,12 @@ void peers_scout(struct client *client)
     if (client->scout != NULL)
         client_cancel(client->scout);
     Pb__StoreRequest request = PB__STORE_REQUEST__INIT;
-    Pb__ListBuckets list = PB__LIST_BUCKETS__INIT;
-    request.op_case = PB__STORE_REQUEST__OP_LIST_BUCKETS;
-    request.list_buckets = &list;
+    Pb__ListUploads list = PB__LIST_UPLOADS__INIT;
+    Pb__ListObjects range = PB__LIST_OBJECTS__INIT;
+    range.limit = 1;
+    list.range = &range;
+    request.op_case = PB__STORE_REQUEST__OP_LIST_UPLOADS;
+    request.list_uploads = &list;
     request.bucket = span_text("any");
     client->scouted_at = now;
     client->scout = fanout_start(client, &request, on_round_over, on_scouted, client);

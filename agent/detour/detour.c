@@ -86,10 +86,11 @@ static void on_origin(void *context, struct origin_object *object, const struct 
             fetched.unchanged = span_equal(object->head->version, detour->fetch->known_version);
         }
         deliver(detour, &fetched, NULL);
-    } else if (code_is_answer(error->code) || error->code == PB__CODE__ORIGIN_FAILED) {
+    } else if (code_is_answer(error->code)) {
         deliver(detour, NULL, error);
     } else {
-        /* This agent may lack the storage nodes' credentials, and the node may yet come back. */
+        /* This agent may lack the storage nodes' credentials or their route to the origin, and
+         * the node may yet come back. */
         detour->origin_error = xmemdup(error, sizeof *error);
         if (detour->cluster_error != NULL)
             fail_both(detour, *detour->cluster_error);

@@ -45,7 +45,8 @@ struct origins {
     struct origin_config *configs;
     struct origin *each;
     pthread_t thread;
-    bool stopped; /* The caller's. */
+    bool stopped, is_freed; /* The caller's, as is `owed`. */
+    size_t owed;            /* Callbacks. */
 
     pthread_mutex_t lock;
     struct list mail; /* Under the lock, as is `stopping`. */

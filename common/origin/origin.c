@@ -92,7 +92,9 @@ void origins_stop(struct origins *origins)
 void origins_free(struct origins *origins)
 {
     origins_stop(origins);
-    release(origins);
+    origins->is_freed = true;
+    if (origins->owed == 0)
+        release(origins);
 }
 
 struct origin *origins_find(const struct origins *origins, struct span bucket)
@@ -190,7 +192,10 @@ void origin_add_header(struct origin_request *request, struct span name, struct 
 static void on_answered(struct task *task)
 {
     struct exchange *exchange = CONTAINER_OF(task, struct exchange, task);
+    struct origins *origins = exchange->request.origin->origins;
     exchange->done(exchange->context, &exchange->request);
+    if (--origins->owed == 0 && origins->is_freed)
+        release(origins);
     loop_release(exchange->loop);
     text_free(&exchange->request.reply);
     arena_free(&exchange->request.arena);
@@ -205,6 +210,7 @@ void origin_send(struct origin_request *request, origin_done_fn *done, void *con
     exchange->loop = origins->loop;
     exchange->done = done;
     exchange->context = context;
+    origins->owed++;
     loop_hold(origins->loop);
     if (origins->stopped)
         request_fail(request, PB__CODE__UNAVAILABLE, "this process is stopping");

@@ -18,7 +18,8 @@ struct origins *origins_new(struct loop *loop, const struct origin_config *confi
 /* Fails every request, present and future. Their callbacks still run, on the loop. */
 void origins_stop(struct origins *origins);
 
-/* Stops it too. Callbacks that are still owed run when the loop drains. */
+/* Stops it too. Callbacks that are still owed run when the loop drains, and the memory lasts
+ * until then. */
 void origins_free(struct origins *origins);
 
 /* As origin_config_for(). */

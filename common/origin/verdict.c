@@ -97,6 +97,14 @@ static enum verdict malformed(struct origin_request *request, const char *cause)
     return VERDICT_RETRY;
 }
 
+/* Whether a Content-Range names all of an object of this size. */
+static bool is_whole(struct span range, uint64_t size)
+{
+    uint64_t last, total;
+    return span_skip(&range, LITERAL("bytes 0-")) && decimal_decode(span_cut(&range, '/'), &last) &&
+           decimal_decode(range, &total) && total == size && last + 1 == size;
+}
+
 /* The body must be exactly the part of the range that the object has. */
 static enum verdict take_range(struct origin_request *request, const struct xml_node *complaint)
 {
@@ -108,6 +116,8 @@ static enum verdict take_range(struct origin_request *request, const struct xml_
     if (request->status != 206) {
         if (!decimal_decode(origin_reply_header(request, "content-length"), &request->object_size))
             return malformed(request, "it ignored the range, and gave no Content-Length");
+        if (range.len > 0 && !is_whole(range, request->object_size))
+            return malformed(request, "it sent a part of the object without the status 206");
     } else if (!span_skip(&range, LITERAL("bytes ")) ||
                !decimal_decode(span_cut(&range, '-'), &first) ||
                !decimal_decode(span_cut(&range, '/'), &last) ||

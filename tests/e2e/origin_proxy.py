@@ -102,6 +102,11 @@ def ignore_range(exchange):
     resend(exchange, {})
 
 
+def part_as_whole(exchange):
+    answer = exchange.forward()
+    exchange.answer(200, answer.headers, answer.body)
+
+
 def ignore_condition(exchange):
     resend(exchange, {"Range": exchange.headers["range"]})
 

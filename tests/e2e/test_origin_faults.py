@@ -6,14 +6,15 @@ import subprocess
 import pytest
 
 from harness import Cluster, run, wait_for
-from origin_proxy import (Hold, Proxy, error, error_document, ignore_range, reset, shorten,
-                          truncate, wrong_range)
+from origin_proxy import (Hold, Proxy, error, error_document, ignore_range, part_as_whole, reset,
+                          shorten, truncate, wrong_range)
 from origin_support import ALWAYS, SMALL, configure, keys_of, new_bucket
 from s3_support import MIB, Endpoint, fails
 
 FAULTS = {"500": error(500, "InternalError"), "SlowDown": error(503, "SlowDown"), "reset": reset,
           "truncated": truncate, "shortened": shorten, "wrong range": wrong_range,
-          "error in a 200": error(200, "InternalError"), "200 to a range": ignore_range}
+          "error in a 200": error(200, "InternalError"), "200 to a range": ignore_range,
+          "200 with a part": part_as_whole}
 
 
 @pytest.mark.parametrize("fault", FAULTS)

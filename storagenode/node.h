@@ -24,6 +24,7 @@
 struct ownership {
     struct slot_set owned, receiving, leftover;
     struct transfer outgoing;
+    uint64_t takeovers;
 };
 
 struct storage_node {

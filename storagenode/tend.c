@@ -3,6 +3,7 @@
 #include "common/base/log.h"
 #include "common/base/thread.h"
 #include "storagenode/claim.h"
+#include "storagenode/mirror/mirror.h"
 #include "storagenode/mirror/rescue.h"
 #include "storagenode/move/source.h"
 #include "storagenode/session.h"
@@ -128,7 +129,9 @@ static void begin_drain(void *argument)
 static void check_drain(void *argument)
 {
     struct drain *drain = argument;
-    drain->answered = drain->flushed = true;
+    /* A write that has answered IN_PROGRESS is no open request. */
+    drain->answered = drain->node->mirror == NULL || !mirror_is_writing(drain->node->mirror);
+    drain->flushed = true;
     drain->recalled = coherence_recalled(drain->node->coherence);
     list_each (link, &drain->node->sessions) {
         const struct session *session = CONTAINER_OF(link, struct session, link);

@@ -3,6 +3,7 @@
  * First its mark is synced and its key is fenced. Then we look at what the origin has, decide the
  * writer's condition, and send the write on the condition that the origin still has the same. So an
  * attempt that was lost on the way cannot land later, on top of a newer write. */
+#include "common/base/log.h"
 #include "storagenode/mirror/marks.h"
 #include "storagenode/mirror/through.h"
 #include "storagenode/mirror/uploads.h"
@@ -35,6 +36,28 @@ static uint8_t *learnt_form(const struct through *write)
     return &mirror->match_forms[origin][op == OP(PUT) ? 0 : op == OP(DELETE) ? 1 : 2];
 }
 
+static void learn_form(const struct through *write)
+{
+    if (write->form <= *learnt_form(write))
+        return;
+    *learnt_form(write) = (uint8_t)write->form;
+    Pb__StoreRequest__OpCase op = write->request->op_case;
+    log_warn("origin %s: %s %s", origin_config(write->origin)->url,
+             op == OP(PUT)      ? "puts"
+             : op == OP(DELETE) ? "deletes"
+                                : "completions of uploads",
+             write->form == MATCH_BARE ? "now give If-Match without quotes, as it refused them"
+                                       : "now go without conditions, as it refused them, so a late "
+                                         "one can undo a newer write");
+}
+
+/* A weak ETag never satisfies If-Match, so its refusal would say nothing about the origin. */
+static bool is_conditional(const struct through *write)
+{
+    return write->has_looked && write->form != MATCH_UNSUPPORTED &&
+           !span_starts_with(write->etag, LITERAL("W/"));
+}
+
 static void succeed(struct through *write, struct span etag)
 {
     const Pb__StoreRequest *request = write->request;
@@ -63,13 +86,12 @@ static void on_sent(void *context, struct origin_request *request)
 {
     struct through *write = context;
     Pb__Code code = request->error.code;
-    bool conditional = write->has_looked && write->form != MATCH_UNSUPPORTED;
+    bool conditional = is_conditional(write);
     write->in_doubt |= request->in_doubt;
     write->error = request->error;
     if (code == PB__CODE__OK) {
         const struct span *etag = request->xml != NULL ? xml_child(request->xml, "ETag") : NULL;
-        if (write->has_looked)
-            *learnt_form(write) = (uint8_t)write->form;
+        learn_form(write);
         succeed(write, etag != NULL ? *etag : origin_reply_header(request, "etag"));
         return;
     }
@@ -108,7 +130,7 @@ static void send_write(struct through *write)
     } else {
         request = through_request(write, METHOD_DELETE);
     }
-    if (write->has_looked && write->form != MATCH_UNSUPPORTED) {
+    if (is_conditional(write)) {
         struct span bare = span_text(origin_bare_etag(write->etag, &request->arena));
         if (write->exists)
             origin_add_header(request, LITERAL("if-match"),

@@ -16,8 +16,9 @@ struct flight {
     struct error error;
 
     /* The origin's answer is at least as new as these. */
-    uint64_t began, epoch;
+    uint64_t began;
     int64_t began_ms;
+    struct tenure tenure;
 };
 
 static struct flight *flight_of(struct table_link *link)
@@ -42,7 +43,7 @@ void flights_void(struct mirror *mirror, uint64_t hash_of_key)
 static bool is_current(const struct flight *flight)
 {
     return flight->is_open && flight->began > flight->mirror->purged_at &&
-           flight->epoch == flight->mirror->node->identity.epoch;
+           tenure_lasts(flight->mirror, flight->tenure);
 }
 
 static void land(struct flight *flight, struct landing *landing)
@@ -73,7 +74,8 @@ static void keep_head(struct flight *flight, const struct origin_object *object)
     Pb__CachedHead cached = PB__CACHED_HEAD__INIT;
     cached.head = object->head;
     cached.checked_ms = flight->began_ms;
-    cached.epoch = flight->epoch;
+    cached.epoch = flight->tenure.epoch;
+    cached.takeovers = flight->tenure.takeovers;
     struct span packed = arena_pack(object->arena, &cached.base);
     struct payload record = {0};
     payload_add_owned(&record, xmemdup(packed.data, packed.len), packed.len);
@@ -99,7 +101,7 @@ uint64_t flights_missing_until(const struct mirror *mirror, const struct origin_
 {
     const struct memo *memo = memo_of(mirror, hash_of_key);
     bool is_ours = memo->missing_since > mirror->purged_at && memo->missing_hash == hash_of_key &&
-                   memo->missing_epoch == mirror->node->identity.epoch &&
+                   tenure_lasts(mirror, memo->missing_tenure) &&
                    memcmp(memo->missing_name, end_of(name), sizeof memo->missing_name) == 0;
     return is_ours ? memo->missing_since + freshness_of(config, false) : 0;
 }
@@ -110,7 +112,7 @@ static void keep_absence(struct flight *flight)
     memcpy(memo->missing_name, end_of(fields_span(&flight->name)), sizeof memo->missing_name);
     memo->missing_hash = flight->link.key;
     memo->missing_since = flight->began;
-    memo->missing_epoch = flight->epoch;
+    memo->missing_tenure = flight->tenure;
 }
 
 static bool is_same_object(const Pb__Source *a, const Pb__Source *b)
@@ -175,7 +177,7 @@ static struct flight *board(struct mirror *mirror, const struct flight *wanted, 
     flight->key = arena_copy(&flight->arena, wanted->key);
     flight->began = now;
     flight->began_ms = clock_wall_ms();
-    flight->epoch = mirror->node->identity.epoch;
+    flight->tenure = tenure_now(mirror);
     flight->link.key = hash;
     list_init(&flight->passengers);
     list_append(&flight->passengers, &passenger->link);

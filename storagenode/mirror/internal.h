@@ -31,6 +31,12 @@ enum match_form {
     MATCH_UNSUPPORTED,
 };
 
+/* What the origin said of a key holds only within one tenure. In between, another node may have
+ * owned the key and written it, even under the same epoch. */
+struct tenure {
+    uint64_t epoch, takeovers;
+};
+
 struct mirror {
     struct storage_node *node;
     struct loop *loop;
@@ -43,7 +49,8 @@ struct mirror {
     struct table flights; /* Those that may be joined, by the hash of their key or block. */
     struct memo {
         uint64_t missing_name[2]; /* The end of the tier's name for a key that is missing. */
-        uint64_t missing_hash, missing_since, missing_epoch;
+        uint64_t missing_hash, missing_since;
+        struct tenure missing_tenure;
         uint32_t salt; /* See Source.salt. */
     } * memos;
     uint32_t salt;
@@ -66,6 +73,17 @@ struct mirror {
     struct list idle_uploads; /* Least recently used first. */
     size_t part_count;
 };
+
+static inline struct tenure tenure_now(const struct mirror *mirror)
+{
+    return (struct tenure){mirror->node->identity.epoch, mirror->node->ownership.takeovers};
+}
+
+static inline bool tenure_lasts(const struct mirror *mirror, struct tenure then)
+{
+    struct tenure now = tenure_now(mirror);
+    return then.epoch == now.epoch && then.takeovers == now.takeovers;
+}
 
 static inline struct memo *memo_of(const struct mirror *mirror, uint64_t hash_of_key)
 {

@@ -43,7 +43,11 @@ void mirror_apply(struct mirror *mirror, struct store_job *job, struct task *don
 /* Adds to a listing of all buckets those that have an origin of their own. */
 void mirror_add_buckets(const struct mirror *mirror, struct store_job *job);
 
-/* Asks to give these slots away, and is to be repeated until it returns true. From then on the
- * origin can apply no write of ours to them, and new ones are turned away until mirror_resume(). */
-bool mirror_yield(struct mirror *mirror, const struct slot_set *slots);
+/* Whether some write is on its way to an origin. */
+bool mirror_is_writing(const struct mirror *mirror);
+
+/* Asks to give these slots away. Returns what that waits for, and is to be repeated until it
+ * returns NULL. From then on the origin can apply no write of ours to them, and new ones are turned
+ * away until mirror_resume(). */
+const char *mirror_yield(struct mirror *mirror, const struct slot_set *slots);
 void mirror_resume(struct mirror *mirror);

@@ -190,15 +190,14 @@ static void ask_for_head(struct mirrored *read, const Pb__Source *previous)
                     &read->passenger);
 }
 
-/* Under another map, another node may have written the key. A clock that was set back also counts
- * as a reason to ask. */
+/* A clock that was set back also counts as a reason to ask. */
 static uint64_t freshness_left(const struct mirrored *read, const Pb__CachedHead *cached,
                                const Pb__Source *source)
 {
     const struct origin *origin = origins_find(read->mirror->origins, read->bucket);
     uint64_t fresh_for = MIN(freshness_of(origin_config(origin), true), UINT64_MAX / 2);
     int64_t age_ms = clock_wall_ms() - cached->checked_ms;
-    if (cached->epoch != read->mirror->node->identity.epoch ||
+    if (!tenure_lasts(read->mirror, (struct tenure){cached->epoch, cached->takeovers}) ||
         source->origin != origin_id(origin) || age_ms < 0)
         return 0;
     return fresh_for - MIN((uint64_t)(age_ms + 1) * MILLISECOND, fresh_for);

@@ -19,6 +19,7 @@ static bool adopt(struct chore *chore)
     struct ledger next = ledger_copy(&chore->node->ledger);
     slot_set_unite(&next.owned, &CONTAINER_OF(chore, struct adoption, chore)->slots);
     slot_set_subtract(&next.leftover, &next.owned);
+    next.takeovers++;
     return chore_record(chore, &next);
 }
 

@@ -124,18 +124,20 @@ static bool fail_disk(struct error *error)
     return false;
 }
 
-static struct spool *find_or_make(struct spools *spools, const Pb__StoreRequest *request,
+static struct spool *find_or_make(struct spools *spools, const struct store_job *job,
                                   struct error *error)
 {
+    const Pb__StoreRequest *request = job->request;
     struct spool *spool = find(spools, request, request->block->segment);
-    if (spool != NULL)
-        return spool;
-    if (spools->count >= SPOOLS_MAX || spools->bytes >= SPOOLED_BYTES_MAX) {
+    if ((spool == NULL && spools->count >= SPOOLS_MAX) ||
+        spools->bytes + job->data.size > SPOOLED_BYTES_MAX) {
         error_set(error, PB__CODE__OVERLOADED,
                   "%zu uploads of %s in all are on their way to the origin", spools->count,
                   SIZE_TEXT(spools->bytes));
         return NULL;
     }
+    if (spool != NULL)
+        return spool;
     char *path = xasprintf("%s/spool-XXXXXX", spools->dir);
     int fd = mkostemp(path, O_CLOEXEC);
     if (fd >= 0)
@@ -207,7 +209,7 @@ void spools_stage(struct mirror *mirror, struct store_job *job, struct task *don
     struct error error;
     struct spool *spool = NULL;
     if (job->request->block->index < ARRAY_LEN(spool->blocks) || fail_size(&error))
-        spool = find_or_make(mirror->spools, job->request, &error);
+        spool = find_or_make(mirror->spools, job, &error);
     if (spool == NULL) {
         mirror_reply(mirror, job, done, &error);
         return;

@@ -9,6 +9,7 @@
 #define ABANDONED_AFTER (30 * SECOND)
 #define SLOW_WRITE (5 * SECOND)
 #define UPLOAD_GRACE (60 * SECOND)
+#define WRITE_GRACE (300 * SECOND)
 
 /* A request that waits for a write's outcome. */
 struct asker {
@@ -239,24 +240,34 @@ void through_apply(struct mirror *mirror, struct store_job *job, struct task *do
     }
 }
 
-/* Writers wait once the slots are sealed, so that is put off while it could take long. It is also
- * put off, for a while, in favour of uploads, which cannot follow their slot. */
-bool mirror_yield(struct mirror *mirror, const struct slot_set *slots)
+bool mirror_is_writing(const struct mirror *mirror)
+{
+    return mirror->write_count > 0;
+}
+
+/* Writers wait once the slots are sealed, so that is put off while it could take long, but not for
+ * ever. It is also put off, for a while, in favour of uploads, which cannot follow their slot. */
+const char *mirror_yield(struct mirror *mirror, const struct slot_set *slots)
 {
     uint64_t now = loop_now(mirror->loop);
     if (mirror->yielding_since == 0)
         mirror->yielding_since = now;
-    bool writing = false, slow = marks_doubt_slots(mirror, slots);
+    uint64_t waited = now - mirror->yielding_since;
+    bool writing = false, slow = false, in_doubt = marks_doubt_slots(mirror, slots);
     list_each (link, &mirror->writes) {
         if (slot_set_has(slots, slot_of(write_of(link)->mark->key_hash))) {
             writing = true;
             slow |= now - write_of(link)->began > SLOW_WRITE;
         }
     }
-    if (now - mirror->yielding_since < UPLOAD_GRACE)
-        slow |= spools_are_active(mirror->spools, slots) || uploads_are_active(mirror, slots);
-    mirror->sealed = slow ? (struct slot_set){0} : *slots;
-    return !slow && !writing;
+    bool uploading = waited < UPLOAD_GRACE && (spools_are_active(mirror->spools, slots) ||
+                                               uploads_are_active(mirror, slots));
+    bool put_off = uploading || ((slow || in_doubt) && waited < WRITE_GRACE);
+    mirror->sealed = put_off ? (struct slot_set){0} : *slots;
+    return in_doubt    ? "a write whose outcome at the origin is unknown"
+           : writing   ? "a write that the origin is still taking"
+           : uploading ? "an upload to the origin"
+                       : NULL;
 }
 
 void mirror_resume(struct mirror *mirror)

@@ -3,7 +3,7 @@
 struct ownership ownership_of(const struct ledger *ledger)
 {
     return (struct ownership){ledger->owned, ledger_receiving(ledger), ledger->leftover,
-                              ledger->outgoing};
+                              ledger->outgoing, ledger->takeovers};
 }
 
 static void run(struct disk_write *write)

@@ -38,6 +38,7 @@ struct span ledger_pack(const struct ledger *ledger, struct arena *arena)
 {
     Pb__MoveLedger packed = PB__MOVE_LEDGER__INIT;
     packed.epoch = ledger->epoch;
+    packed.takeovers = ledger->takeovers;
     packed.leftover = slot_set_span(&ledger->leftover);
     if (ledger->outgoing.ticket != 0)
         packed.outgoing = pack_transfer(&ledger->outgoing, arena);
@@ -72,6 +73,7 @@ bool ledger_unpack(struct ledger *ledger, struct span packed, struct error *erro
     bool good = stored != NULL;
     if (good) {
         ledger->epoch = stored->epoch;
+        ledger->takeovers = stored->takeovers;
         ledger->leftover = slot_set_of(stored->leftover);
         if (stored->outgoing != NULL)
             ledger->outgoing = unpack_transfer(stored->outgoing);
@@ -211,8 +213,10 @@ bool ledger_take(struct ledger *ledger, const char *source, uint64_t ticket, str
     if (transfer == NULL)
         return false;
     /* Only once: by the second time, the slots may have moved on. */
-    if (!transfer->settled)
+    if (!transfer->settled) {
         slot_set_unite(&ledger->owned, &transfer->slots);
+        ledger->takeovers++;
+    }
     transfer->settled = true;
     return true;
 }
@@ -224,6 +228,28 @@ void ledger_abandon(struct ledger *ledger, const char *source, uint64_t ticket)
         transfer->offered = 0;
     if (transfer != NULL && transfer->ticket == ticket && is_open(transfer))
         drop(ledger, transfer);
+}
+
+struct slot_set ledger_whole(const struct ledger *ledger)
+{
+    struct slot_set slots = ledger->owned;
+    if (ledger->outgoing.settled)
+        slot_set_unite(&slots, &ledger->outgoing.slots);
+    return slots;
+}
+
+void ledger_reset(struct ledger *ledger, const struct slot_set *owned)
+{
+    struct ledger next = {.owned = *owned,
+                          .leftover = ledger_whole(ledger),
+                          .epoch = ledger->epoch,
+                          .takeovers = ledger->takeovers + 1};
+    struct slot_set receiving = ledger_receiving(ledger);
+    slot_set_unite(&next.leftover, &receiving);
+    slot_set_unite(&next.leftover, &ledger->leftover);
+    slot_set_subtract(&next.leftover, owned);
+    ledger_free(ledger);
+    *ledger = next;
 }
 
 struct slot_set ledger_receiving(const struct ledger *ledger)

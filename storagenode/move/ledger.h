@@ -23,6 +23,7 @@ struct ledger {
     struct slot_set owned;
     struct slot_set leftover; /* Not owned, and with records that are to be purged. */
     uint64_t epoch;           /* The highest under which a transfer began. */
+    uint64_t takeovers;       /* While it stays the same, no other node has had an owned slot. */
     struct transfer outgoing;
     size_t incoming_count;
     struct transfer *incoming; /* The last from each source. */
@@ -54,6 +55,13 @@ const struct slot_set *ledger_copying(const struct ledger *ledger, const char *s
                                       uint64_t ticket, struct error *error);
 bool ledger_take(struct ledger *ledger, const char *source, uint64_t ticket, struct error *error);
 void ledger_abandon(struct ledger *ledger, const char *source, uint64_t ticket);
+
+/* For a store that comes from a backup: forgets every transfer, and owns just these slots. What it
+ * has of any others becomes leftover. */
+void ledger_reset(struct ledger *ledger, const struct slot_set *owned);
+
+/* The slots whose records are all there: those owned, and those released but not yet purged. */
+struct slot_set ledger_whole(const struct ledger *ledger);
 
 /* The slots of the incoming transfers that are open. */
 struct slot_set ledger_receiving(const struct ledger *ledger);

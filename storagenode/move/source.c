@@ -21,6 +21,8 @@
 #define STEP_TIMEOUT (30 * SECOND)
 /* Writes wait meanwhile, and should get through before their own deadline. */
 #define FROZEN_STEP_TIMEOUT (5 * SECOND)
+/* A wait that is longer than this is reported. */
+#define QUIET_WAIT SECOND
 #define IDLE_INTERVAL (100 * MILLISECOND)
 #define RETRY_INTERVAL_MAX (10 * SECOND)
 
@@ -33,6 +35,7 @@ struct source {
 
     struct transfer transfer;
     bool frozen, recalled;
+    uint64_t recall_began;
     struct span notes;
     struct walk *purge;
     struct slot_set purged;
@@ -120,6 +123,7 @@ static void look(void *argument)
 static void recall_heads(void *argument)
 {
     struct source *source = argument;
+    source->recall_began = loop_now(source->chore.node->loop);
     storage_node_recall(source->chore.node, &source->transfer.slots);
 }
 
@@ -127,9 +131,15 @@ static void check_recall(void *argument)
 {
     struct source *source = argument;
     struct storage_node *node = source->chore.node;
-    source->recalled =
-        coherence_recalled(node->coherence) &&
-        (node->mirror == NULL || mirror_yield(node->mirror, &source->transfer.slots));
+    const char *awaited =
+        !coherence_recalled(node->coherence) ? "the lease of a cache node or agent"
+        : node->mirror != NULL               ? mirror_yield(node->mirror, &source->transfer.slots)
+                                             : NULL;
+    source->recalled = awaited == NULL;
+    if (source->recalled)
+        node->move_problem = source->problem;
+    else if (loop_now(node->loop) - source->recall_began > QUIET_WAIT)
+        error_set(&node->move_problem, PB__CODE__UNAVAILABLE, "waiting for %s", awaited);
 }
 
 static void end_recall(void *argument)

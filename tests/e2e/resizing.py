@@ -48,7 +48,8 @@ def save(cluster: Cluster, step: int = 1) -> None:
     """Replaces the file with cluster.config, at a later epoch."""
     cluster.config["epoch"] += step
     fresh = cluster.file.with_suffix(".new")
-    fresh.write_text(yaml.safe_dump(cluster.config))
+    fresh.write_text(yaml.safe_dump({key: value for key, value in cluster.config.items()
+                                     if value is not None}))
     fresh.replace(cluster.file)
 
 

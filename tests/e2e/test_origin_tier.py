@@ -1,15 +1,18 @@
 """The disk tier, and storage nodes that restart or are lost."""
 
 import os
+import shutil
+import signal
+import subprocess
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import Cluster
-from origin_proxy import Hold, Proxy
+from harness import PATIENCE, Cluster, has_ended, wait_for
+from origin_proxy import Hold, Proxy, error
 from origin_support import SMALL, front_of, keys_of, new_bucket, put_and_cache
-from resizing import BUCKET, S3, Load, drain, reload, settle
+from resizing import BUCKET, S3, Load, drain, reload, save, settle
 from s3_support import MIB, Endpoint
 
 CLIENTS = 100
@@ -86,6 +89,58 @@ def test_a_lost_nodes_keys_are_read_from_the_origin(store, tmp_path, how):
             assert "storage node" in front.cluster.run("rm", f"{bucket}/new", status=1).stderr
         else:
             front.cluster.thaw("storage-0")
+        assert not [request for request in front.proxy.take() if request.path == "/any"]
+
+
+@pytest.mark.parametrize("refused", [True, False])
+def test_a_detour_that_fails_or_hangs_leaves_the_read_to_the_cluster(store, tmp_path, refused):
+    bucket = new_bucket(store)
+    store.put(bucket, "k", b"data")
+    with front_of(store, tmp_path / "front", cache_nodes=0, storage_nodes=1) as front:
+        assert front.cluster.get(f"{bucket}/k") == b"data"
+        front.proxy.take()
+        fault = front.proxy.inject(error(400, "RequestTimeTooSkewed") if refused else Hold())
+        front.cluster.freeze("storage-0")
+        reader = front.cluster.popen("get", f"{bucket}/k", stdout=subprocess.PIPE)
+        wait_for(front.proxy.take, "the detour")
+        with pytest.raises(subprocess.TimeoutExpired):
+            reader.wait(0.2)
+        front.cluster.thaw("storage-0")
+        assert (reader.communicate(timeout=PATIENCE)[0], reader.returncode) == (b"data", 0)
+        if not refused:
+            fault.release()
+
+
+def test_an_empty_node_of_the_same_name_replaces_a_lost_one(store, tmp_path):
+    bucket, keys = new_bucket(store), [f"k{i}" for i in range(12)]
+    with front_of(store, tmp_path / "front", fresh_for="1h") as front:
+        for key in keys:
+            front.s3.put(bucket, key, b"old")
+            assert front.s3.get(bucket, key) == b"old"
+        slots = settle(front.cluster)
+        front.cluster.kill("storage-0")
+        shutil.rmtree(front.cluster.dir / "storage-0")
+        front.cluster.start("storage-0")
+        assert settle(front.cluster) == slots
+        for key in keys:
+            front.s3.put(bucket, key, b"new")
+            assert front.s3.get(bucket, key) == store.get(bucket, key) == b"new"
+
+
+def test_a_stopping_node_finishes_its_slow_writes(store, tmp_path):
+    bucket = new_bucket(store)
+    with front_of(store, tmp_path / "front", cache_nodes=0, storage_nodes=1) as front:
+        hold, pid = front.proxy.inject(Hold(), "PUT"), front.cluster.pid("storage-0")
+        writer = front.cluster.popen("put", f"{bucket}/k", __file__)
+        hold.wait()
+        os.kill(pid, signal.SIGTERM)
+        with pytest.raises(subprocess.TimeoutExpired):
+            writer.wait(1.5)  # Three leases, so it has been told IN_PROGRESS.
+        assert not has_ended(pid)
+        hold.release()
+        wait_for(lambda: has_ended(pid), "the node to stop")
+        front.cluster.start("storage-0")
+        assert writer.wait(PATIENCE) == 0
 
 
 def test_a_crash_during_a_write_leaves_no_old_copy(store, tmp_path):
@@ -164,3 +219,40 @@ def test_a_lost_nodes_slots_are_taken_over_and_it_drops_them_on_its_return(store
         assert slots["storage-0"] > 0 and sum(slots.values()) == 4096
         assert all(cluster.get(f"{bucket}/{key}") == b"new" for key in keys)
         write_and_read(b"newer")
+
+
+def test_copies_from_before_a_move_are_not_fresh_under_their_old_epoch(store, tmp_path):
+    bucket, keys = new_bucket(store), [f"k{i}" for i in range(12)]
+    with front_of(store, tmp_path / "front", cache_nodes=0, fresh_for="1h") as front:
+        for key in keys:
+            store.put(bucket, key, b"old")
+            assert front.s3.get(bucket, key) == b"old"
+        for draining in (True, False):
+            drain(front.cluster, "storage-0", draining)
+            reload(front.cluster, front.cluster.pid("agent"))
+            settle(front.cluster)
+            for key in keys if draining else []:
+                front.s3.put(bucket, key, b"new")
+        front.cluster.kill("storage-0", signal.SIGTERM)
+        save(front.cluster, -2)
+        front.cluster.start("storage-0")
+        assert {front.s3.get(bucket, key) for key in keys} == {b"new"}
+
+
+def test_a_move_says_which_write_it_waits_for(store, tmp_path):
+    bucket = new_bucket(store)
+    with front_of(store, tmp_path / "front", cache_nodes=0) as front:
+        def problems():
+            return [node["problem"] for node in front.cluster.json("moves")["nodes"]]
+
+        hold = front.proxy.inject(Hold(), "PUT")
+        writer = front.cluster.popen("put", f"{bucket}/k", __file__)
+        hold.wait()
+        stats = front.cluster.stats()
+        owner = max(stats, key=lambda name: stats[name]["origin_requests"])
+        drain(front.cluster, owner)
+        reload(front.cluster)
+        wait_for(lambda: "waiting for a write that the origin is still taking" in problems(),
+                 "the reason")
+        hold.release()
+        assert writer.wait(PATIENCE) == 0 and settle(front.cluster)[owner] == 0

@@ -8,7 +8,7 @@ import pytest
 
 from harness import wait_for
 from origin_proxy import Hold, error, lose_answer, relay, reset
-from origin_support import ALWAYS, put_and_cache
+from origin_support import ALWAYS, front_of, new_bucket, put_and_cache
 from s3_support import MIB, fails, md5
 
 
@@ -80,7 +80,10 @@ def test_conditions_are_decided_by_the_origins_state(front, store):
     store.put(front.bucket, "k", b"behind")
     assert put(b"x", **{"If-Match": md5(cached)}) == 412
     assert put(b"y", **{"If-Match": md5(b"behind")}) == 200
+    assert put(b"x", **{"If-None-Match": md5(b"y")}) == 412
     assert store.get(front.bucket, "k") == b"y"
+    assert put(b"z", **{"If-None-Match": md5(b"behind")}) == 200
+    assert store.get(front.bucket, "k") == b"z"
 
 
 def test_a_slow_write_outlasts_the_deadline_and_hides_no_newer_value(front, store):
@@ -142,6 +145,28 @@ def test_an_origin_without_conditions_still_takes_writes(front, store):
     front.proxy.take()
     front.s3.put(front.unfenced, "written", b"two")
     assert [request.method for request in front.proxy.take()] == ["PUT"]
+
+
+def test_a_weak_etag_leaves_other_writes_conditional(store, tmp_path):
+    def weaken(exchange):
+        answer = exchange.forward()
+        answer.headers.replace_header("ETag", "W/" + answer.headers["ETag"])
+        exchange.answer(**vars(answer))
+
+    def refuse_conditions(exchange):
+        (error(412, "PreconditionFailed") if "if-match" in exchange.headers else relay)(exchange)
+
+    bucket = new_bucket(store)
+    with front_of(store, tmp_path / "front", cache_nodes=0, storage_nodes=1) as front:
+        front.proxy.inject(weaken, "HEAD .*/weak", ALWAYS)
+        front.proxy.inject(refuse_conditions, "PUT .*/(weak|refused)", ALWAYS)
+        for key in ("weak", "strong", "refused"):
+            store.put(bucket, key, b"old")
+            assert "without conditions" not in front.cluster.log()
+            front.s3.put(bucket, key, b"new")
+            assert store.get(bucket, key) == b"new"
+            assert ("if-match" in front.proxy.take()[-1].headers) == (key == "strong")
+        assert "puts now go without conditions" in front.cluster.log()
 
 
 def test_readers_never_see_an_overwritten_value(front):

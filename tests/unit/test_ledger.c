@@ -192,10 +192,36 @@ TEST(an_older_map_moves_nothing)
     ledger_free(&node.ledger);
 }
 
+TEST(a_restored_ledger_forgets_its_transfers_and_purges_what_it_does_not_own)
+{
+    struct ledger ledger = {0};
+    struct slot_set kept = {0}, arriving = {0};
+    struct transfer leaving = {.ticket = 3};
+    struct error error;
+    for (uint32_t slot = 0; slot < 3; slot++)
+        slot_set_add(&ledger.owned, slot);
+    slot_set_add(&kept, 0);
+    slot_set_add(&leaving.slots, 1);
+    slot_set_add(&arriving, 3);
+    assert_true(ledger_begin(&ledger, &leaving, 1, &error));
+    ledger_release(&ledger);
+    assert_true(ledger_hello(&ledger, "b", 5, &error));
+    assert_true(ledger_open(&ledger, "b", 5, &arriving, 1, &error));
+
+    ledger_reset(&ledger, &kept);
+    assert_false(ledger_take(&ledger, "b", 5, &error));
+    assert_int_equal(ledger.outgoing.ticket, 0);
+    assert_memory_equal(&ledger.owned, &kept, sizeof kept);
+    for (uint32_t slot = 0; slot < SLOTS; slot++)
+        assert_int_equal(slot_set_has(&ledger.leftover, slot), slot > 0);
+    ledger_free(&ledger);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_slot_has_at_most_one_owner_and_it_has_the_last_write),
+        cmocka_unit_test(a_restored_ledger_forgets_its_transfers_and_purges_what_it_does_not_own),
         cmocka_unit_test(an_older_map_moves_nothing),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -9,6 +9,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "common/base/log.h"
+#include "storagenode/restore.h"
 #include "storagenode/store/snapshot.h"
 
 #define PARTIAL "data.mdb.partial"
@@ -68,56 +70,80 @@ static bool fail_writing(const char *dir, struct error *error)
                 strerror(errno));
 }
 
-/* The file gets its name only when it is whole and synced. */
-static bool write_copy(struct store_snapshot *snapshot, int folder, const char *dir,
-                       struct error *error)
+static void remove_partial(int folder)
 {
+    unlinkat(folder, PARTIAL "/data.mdb", 0);
+    unlinkat(folder, PARTIAL "/lock.mdb", 0);
+    unlinkat(folder, PARTIAL, AT_REMOVEDIR);
+}
+
+/* The file gets its place only when it is whole and synced, and owns the right slots. */
+static bool write_copy(struct store_snapshot *snapshot, int folder, const struct store_config *to,
+                       const struct slot_set *slots, struct error *error)
+{
+    const char *dir = to->dir;
     if (flock(folder, LOCK_EX | LOCK_NB) != 0 || faccessat(folder, "data.mdb", F_OK, 0) == 0)
         return FAIL(error, INVALID,
                     "%s already holds a store or is in use, and nothing is overwritten",
                     PRINTABLE(span_text(dir)));
-    unlinkat(folder, PARTIAL, 0);
-    int file = openat(folder, PARTIAL, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+    remove_partial(folder);
+    int file =
+        mkdirat(folder, PARTIAL, 0700) == 0
+            ? openat(folder, PARTIAL "/data.mdb", O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600)
+            : -1;
     if (file < 0)
         return fail_writing(dir, error);
+    char *partial_dir = xasprintf("%s/" PARTIAL, dir);
+    struct store_config partial = *to;
+    partial.dir = partial_dir;
     /* syncfs() also covers the entry of a new folder in its parent. */
-    bool copied = store_snapshot_copy(snapshot, file, error) &&
-                  ((fsync(file) == 0 && renameat(folder, PARTIAL, folder, "data.mdb") == 0 &&
-                    syncfs(folder) == 0) ||
-                   fail_writing(dir, error));
+    bool copied =
+        store_snapshot_copy(snapshot, file, error) &&
+        (slots == NULL || restore_set_slots(&partial, slots, error)) &&
+        ((fsync(file) == 0 && renameat(folder, PARTIAL "/data.mdb", folder, "data.mdb") == 0 &&
+          syncfs(folder) == 0) ||
+         fail_writing(dir, error));
     close(file);
-    if (!copied)
-        unlinkat(folder, PARTIAL, 0);
+    free(partial_dir);
+    remove_partial(folder);
     return copied;
 }
 
-static bool copy(const struct store_config *from, const char *dir, struct error *error)
+/* With no `slots`, the copy keeps those of the original. */
+static bool copy(const struct store_config *from, const struct store_config *to,
+                 const struct slot_set *slots, struct error *error)
 {
+    const char *dir = to->dir;
     struct store_snapshot *snapshot = store_snapshot_open(from, error);
     if (snapshot == NULL)
         return false;
     int folder = mkdir(dir, 0700) == 0 || errno == EEXIST
                      ? open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC)
                      : -1;
-    bool copied = folder >= 0 ? write_copy(snapshot, folder, dir, error) : fail_writing(dir, error);
+    bool copied =
+        folder >= 0 ? write_copy(snapshot, folder, to, slots, error) : fail_writing(dir, error);
     if (folder >= 0)
         close(folder);
     store_snapshot_close(snapshot);
     return copied;
 }
 
-/* A store that claimed slots which have since moved would bring their old objects back. */
-static bool check_slots(const struct store_audit *audit, const struct cluster *cluster, size_t self,
-                        struct error *error)
+static bool restore(const struct store_config *backup, const struct store_config *own,
+                    const struct cluster *cluster, struct error *error)
 {
-    size_t differing = 0;
-    for (uint32_t slot = 0; audit->has_slots && slot < SLOT_COUNT; slot++)
-        differing += slot_set_has(&audit->slots, slot) != (cluster->slot_owner[slot] == self);
-    return differing == 0 ||
-           FAIL(error, INVALID,
-                "the backup and the map disagree about %zu slots: it was made with other storage "
-                "nodes, or while slots were moving",
-                differing);
+    struct store_audit audit;
+    struct slot_set slots;
+    return verify(backup, &audit, error) &&
+           (!audit.has_slots ||
+            restore_choose_slots(cluster, own->node, &audit.slots, &slots, error)) &&
+           copy(backup, own, audit.has_slots ? &slots : NULL, error) && verify(own, &audit, error);
+}
+
+static void warn_of_moves(const struct store_audit *audit, const struct slot_set *share)
+{
+    if (audit->has_slots && memcmp(&audit->slots, share, sizeof *share) != 0)
+        log_warn("slots are moving, so this backup can be restored only while the other storage "
+                 "nodes run: make another once they have settled");
 }
 
 bool backup_run(const struct backup_options *options, const struct cluster *cluster,
@@ -126,8 +152,10 @@ bool backup_run(const struct backup_options *options, const struct cluster *clus
     size_t self = 0;
     while (strcmp(cluster->storages[self].name, name) != 0)
         self++;
-    struct store_config own = {
-        .dir = cluster->storages[self].dir, .cluster = cluster->name, .node = name};
+    struct store_config own = {.dir = cluster->storages[self].dir,
+                               .cluster = cluster->name,
+                               .node = name,
+                               .lease = cluster->lease};
     struct store_config other = own;
     struct store_audit audit;
 
@@ -142,13 +170,15 @@ bool backup_run(const struct backup_options *options, const struct cluster *clus
 
     if (options->backup != NULL) {
         other.dir = options->backup;
-        return copy(&own, other.dir, error) && verify(&other, &audit, error) &&
-               check_slots(&audit, cluster, self, error);
+        if (!copy(&own, &other, NULL, error) || !verify(&other, &audit, error))
+            return false;
+        struct slot_set share = cluster_share(cluster, name);
+        warn_of_moves(&audit, &share);
+        return true;
     }
     if (options->restore != NULL) {
         other.dir = options->restore;
-        return verify(&other, &audit, error) && check_slots(&audit, cluster, self, error) &&
-               copy(&other, own.dir, error) && verify(&own, &audit, error);
+        return restore(&other, &own, cluster, error);
     }
     other.dir = options->verify_backup;
     return verify(options->verify ? &own : &other, &audit, error);

@@ -83,7 +83,7 @@ static void on_result(void *context, const Pb__StoreReply *reply, const struct e
         placement_adopt(placement, reply->epoch, reply->nodes, reply->n_nodes);
     if (reply != NULL && (error == NULL || error->code == PB__CODE__NO_SUCH_BUCKET)) {
         struct slot_set slots = slot_set_of(reply->slots);
-        placement_learn(placement, result->place, &slots);
+        placement_learn(placement, result->place, &slots, &fanout->covered);
         result->covers = slot_set_count(&slots) > 0;
         fanout->overlaps |= slot_set_meets(&fanout->covered, &slots);
         slot_set_unite(&fanout->covered, &slots);

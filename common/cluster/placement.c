@@ -73,11 +73,12 @@ bool placement_hint(struct placement *placement, uint32_t slot, const Pb__Storag
     return true;
 }
 
-void placement_learn(struct placement *placement, struct place *place, const struct slot_set *slots)
+void placement_learn(struct placement *placement, struct place *place, const struct slot_set *slots,
+                     const struct slot_set *claimed)
 {
     for (uint32_t slot = 0; slot < SLOT_COUNT; slot++) {
         if (slot_set_has(slots, slot))
-            placement->owner[slot] = place;
+            placement->owner[slot] = slot_set_has(claimed, slot) ? placement->home[slot] : place;
     }
 }
 

@@ -32,9 +32,10 @@ void placement_adopt(struct placement *placement, uint64_t epoch, Pb__StorageNod
 /* A node has named the slot's owner, which may be NULL. Returns whether that is usable. */
 bool placement_hint(struct placement *placement, uint32_t slot, const Pb__StorageNode *owner);
 
-/* The node has said that it owns these. */
-void placement_learn(struct placement *placement, struct place *place,
-                     const struct slot_set *slots);
+/* The node has said that it owns these. Any that another has just `claimed` too are in doubt, and
+ * go back to their home. */
+void placement_learn(struct placement *placement, struct place *place, const struct slot_set *slots,
+                     const struct slot_set *claimed);
 
 /* The node cannot be reached. It may have been drained and stopped, so its slots are looked for at
  * home, where we will be sent back if it still has them. */

@@ -4,11 +4,13 @@ import itertools
 import os
 import shutil
 import signal
+import socket
 import threading
 
 import pytest
 
 from harness import wait_for
+from resizing import drain, reload, settle
 
 
 def node(cluster, *flags, name="storage-0", **options):
@@ -83,11 +85,45 @@ def test_verify_finds_and_names_damage(backed_up):
 def test_a_backup_fits_only_its_own_node_and_map(backed_up, tmp_path):
     cluster, backup = backed_up
     grown = tmp_path / "grown.yaml"
-    grown.write_text(f"name: {cluster.config['name']}\n"
-                     "storage-nodes: [{name: storage-0, address: '127.0.0.1:1'},"
-                     " {name: storage-1, address: '127.0.0.1:2'}]")
-    flags = ["--cluster", grown, "--restore", backup]
-    assert "disagree about" in node(cluster, *flags, status=1).stderr
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        grown.write_text(
+            f"name: {cluster.config['name']}\n"
+            f"storage-nodes: [{{name: storage-0, address: '{cluster.address('storage-0')}'}},"
+            f" {{name: storage-1, address: '127.0.0.1:{silent.getsockname()[1]}'}}]")
+        flags = ["--cluster", grown, "--restore", backup]
+        said = node(cluster, *flags, status=1).stderr
+    assert "disagree about" in said and "storage-1 does not answer" in said
     assert "belongs to node" in node(cluster, *flags, name="storage-1", status=1).stderr
     assert not list(tmp_path.glob("storage-*"))
     node(cluster, "--verify", "--backup", tmp_path / "other", status=2)
+
+
+def test_a_backup_from_before_a_move_gives_every_slot_one_owner(start_cluster, tmp_path):
+    cluster = start_cluster(cache_nodes=0, storage_nodes=2, lease="200ms")
+    cluster.run("mb", "data")
+    keys = [f"data/k{i:02}" for i in range(12)]
+
+    def restore(name):
+        cluster.kill(name)
+        shutil.rmtree(cluster.dir / name)
+        node(cluster, "--restore", tmp_path / name, name=name)
+        cluster.start(name)
+        assert settle(cluster) == {"storage-0": 0, "storage-1": 4096}
+
+    for key in keys:
+        cluster.put(key, b"old")
+    for name in cluster.names("storage"):
+        node(cluster, "--backup", tmp_path / name, name=name)
+    backed_up = cluster.stats()["storage-1"]["objects"]
+    drain(cluster, "storage-0")
+    reload(cluster)
+    settle(cluster)
+    for key in keys:
+        cluster.put(key, b"new")
+
+    restore("storage-0")
+    assert {cluster.get(key) for key in keys} == {b"new"}
+    wait_for(lambda: cluster.stats()["storage-0"]["objects"] == 0, "the old objects to go")
+    restore("storage-1")
+    assert 0 < len(cluster.run("ls", "data").stdout.splitlines()) == backed_up < len(keys)

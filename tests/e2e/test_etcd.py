@@ -65,7 +65,7 @@ def test_a_cluster_follows_etcd_and_outlives_it(etcd, start_cluster):
     # Nothing listens at the first endpoint.
     cluster.config["etcd"] = f"{free_address()},{etcd.address}"
     pointer = cluster.dir / "pointer.yaml"
-    pointer.write_text(f"etcd: {etcd.address}\n")
+    pointer.write_text(f"name: {cluster.config['name']}\netcd: {etcd.address}\n")
     wait_for(lambda: "sacache publish" in run("ls", "--cluster", pointer, status=1).stderr, "etcd")
     publish(cluster)
     assert b"already published" in cluster.run("publish").stdout

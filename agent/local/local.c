@@ -7,7 +7,8 @@
 #include "common/base/thread.h"
 #include "common/rpc/wire.h"
 
-/* A lease costs a read at the storage node, so a head earns one by being asked about this often. */
+/* A lease costs a read at the storage node. While the cache has room, a head will stay long enough
+ * to repay that. Otherwise it earns one by being asked about this often. */
 #define CHECKS_PER_LEASE 3
 #define STRIPE_SIZE_MIN (32 * MIB)
 
@@ -106,7 +107,8 @@ bool local_cache_find(struct local_cache *local, const struct entry_name *name, 
         copy->current = name->kind == ENTRY_BLOCK ||
                         (keeper_covers(local->keeper, slot, entry->term) &&
                          (entry->fresh_until == 0 || is_fresh(entry->fresh_until, clock_now())));
-        wants_lease = !copy->current && ++entry->checks >= CHECKS_PER_LEASE;
+        wants_lease = !copy->current &&
+                      (++entry->checks >= CHECKS_PER_LEASE || cache_has_room(stripe->cache));
         if (wants_lease)
             entry->checks = 0;
         stripe->metrics.hit_bytes += entry->size;

@@ -304,6 +304,11 @@ void cache_set_policy(struct cache *cache, const char *spec)
     free(entries);
 }
 
+bool cache_has_room(const struct cache *cache)
+{
+    return policy_used(cache->policy) < cache->config.capacity / 4 * 3;
+}
+
 const struct policy *cache_policy(const struct cache *cache)
 {
     return cache->policy;

@@ -107,6 +107,9 @@ void cache_drop(struct cache *cache, uint64_t id);
 /* Changes to a policy that passed policy_check(), and keeps as much of the contents as fits. */
 void cache_set_policy(struct cache *cache, const char *spec);
 
+/* Whether it is under three quarters full. */
+bool cache_has_room(const struct cache *cache);
+
 const struct policy *cache_policy(const struct cache *cache);
 
 /* Sets the gauges of memory. */

@@ -174,10 +174,13 @@ static bool is_section(const struct config_section *sections, struct span name)
     return false;
 }
 
-/* A key with nothing after it. */
+/* A key with nothing after it, as people and as YAML tools write that. */
 static bool is_blank(const yaml_node_t *node)
 {
-    return node->type == YAML_SCALAR_NODE && node->data.scalar.length == 0;
+    struct span text = text_of(node);
+    return node->type == YAML_SCALAR_NODE &&
+           (text.len == 0 || span_equal(text, span_text("null")) ||
+            span_equal(text, span_text("~")));
 }
 
 bool config_read_map(struct config *config, yaml_node_t *map, const struct setting *settings,

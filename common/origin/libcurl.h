@@ -6,12 +6,13 @@
 
 #include "common/base/error.h"
 
-#define LIBCURL_FUNCTIONS(X)                                                                      \
-    X(global_init)                                                                                \
-    X(easy_init)                                                                                  \
-    X(easy_setopt) X(easy_getinfo) X(easy_strerror) X(easy_cleanup) X(multi_init) X(multi_setopt) \
-        X(multi_assign) X(multi_add_handle) X(multi_remove_handle) X(multi_socket_action)         \
-            X(multi_info_read) X(multi_cleanup) X(slist_append) X(slist_free_all)
+/* clang-format off */
+#define LIBCURL_FUNCTIONS(X) \
+    X(global_init) X(easy_init) X(easy_setopt) X(easy_getinfo) \
+    X(easy_strerror) X(easy_cleanup) X(multi_init) X(multi_setopt) \
+    X(multi_assign) X(multi_add_handle) X(multi_remove_handle) X(multi_socket_action) \
+    X(multi_info_read) X(multi_cleanup) X(slist_append) X(slist_free_all)
+/* clang-format on */
 
 #define LIBCURL_POINTER(name) __typeof__(curl_##name) *name;
 extern struct libcurl {

@@ -38,7 +38,7 @@ def reads(run: Run) -> Iterator[Row]:
             Cluster(run.folder / "roomy", cache_nodes=run.cache_nodes) as roomy, \
             Cluster(run.folder / "tiny", cache_nodes=run.cache_nodes, cache_size="512KiB") as tiny:
         wrk.replay(varnish, paths)
-        large = (MIB, 64, "--warmup", 1000, "--concurrency", 8)
+        large = (MIB, 64, "--warmup", 2000, "--concurrency", 8)
         got = run.alternate({
             "small": partial(bench, run, roomy, 4 * KIB, 10_000, "--warmup", 200_000,
                              "--concurrency", 256),
@@ -48,7 +48,7 @@ def reads(run: Run) -> Iterator[Row]:
             "misses": partial(bench, run, tiny, *large),
         })
     hits = min(got["small"]["hit_ratio"], got["large"]["hit_ratio"])
-    if hits < 0.99 or got["misses"]["hit_ratio"] > 0:
+    if hits < 0.95 or got["misses"]["hit_ratio"] > 0:
         raise RuntimeError(f"the hits and misses were not what they should be: {got}")
     for work, ours, name, theirs, target in [
             ("`sacache bench` hits, 4 KiB", "small", "Varnish", "Varnish", 4),

@@ -37,19 +37,24 @@ def compare_hits(run: Run, title: str, objects: dict[str, bytes]) -> Iterator[Ro
         loads = {
             "public": (ours, paths),
             "Varnish": (varnish, paths),
-            "nginx": (enter(servers.nginx_proxy(folder / "cache", origin, True)), paths),
             "no agent cache": (enter(servers.agent(cluster, "--agent-cache", 0)), paths),
-            "two hops": (enter(servers.nginx_proxy(folder / "front", varnish, False)), paths),
         }
+        for workers in "auto", servers.HALF_THE_CORES:
+            for name, behind in ("nginx", origin), ("two hops", varnish):
+                proxy = servers.nginx_proxy(folder / f"{name[0]}-{workers}", behind,
+                                            behind is origin, workers)
+                loads[f"{name} {workers}"] = (enter(proxy), paths)
         small = title == "4 KiB"
         if small:
             loads["presigned"] = (ours, servers.presign(ours, "get_object", list(objects)))
         for server, urls in loads.values():
-            wrk.replay(server, urls)
-            wrk.measure(server, urls, run.seconds)
+            wrk.replay(server, urls * 2)
         got = run.alternate({name: partial(wrk.measure, *load, run.seconds)
                              for name, load in loads.items()})
 
+    for name in "nginx", "two hops":
+        got[name] = max(got[f"{name} auto"], got[f"{name} {servers.HALF_THE_CORES}"],
+                        key=lambda sample: sample["requests"])
     best = max(("Varnish", "nginx"), key=lambda name: got[name]["requests"])
     peers = "; ".join(f"{name} {speed(got[name])}" for name in ("Varnish", "nginx"))
     target = 1.25 if small else 1

@@ -18,6 +18,8 @@ from harness import BIN, Cluster, environment, wait_for
 
 BUCKET = "bench"
 KEY = {"SACACHE_ACCESS_KEY": "bench", "SACACHE_SECRET_KEY": os.urandom(20).hex()}
+# wrk runs on this machine too, so the servers do best with half of its cores.
+HALF_THE_CORES = max(len(os.sched_getaffinity(0)) // 2, 1)
 os.environ["PATH"] += ":/usr/sbin"
 
 
@@ -66,16 +68,18 @@ def running(command: Sequence[object], port: int, log: Path) -> Iterator[Server]
 
 
 @contextmanager
-def nginx(folder: Path, http_block: str, location: str) -> Iterator[Server]:
+def nginx(folder: Path, http_block: str, location: str,
+          workers: object = "auto") -> Iterator[Server]:
+    """Without tcp_nopush, which stalls replies of 64 KiB on loopback for a delayed ACK."""
     folder.mkdir()
     port = free_port()
     kinds = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
     (folder / "nginx.conf").write_text(f"""
         {"user root;" if os.geteuid() == 0 else ""}
-        daemon off; pid {folder}/pid; worker_processes auto; worker_rlimit_nofile 65536;
+        daemon off; pid {folder}/pid; worker_processes {workers}; worker_rlimit_nofile 65536;
         events {{ worker_connections 4096; }}
         http {{
-            access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000;
+            access_log off; sendfile on; keepalive_requests 100000000;
             open_file_cache max=50000 inactive=1h; open_file_cache_valid 1h;
             {" ".join(f"{kind}_temp_path {folder}/{kind};" for kind in kinds)}
             {http_block}
@@ -97,7 +101,8 @@ def origin(folder: Path, objects: dict[str, bytes]) -> Iterator[Server]:
 
 
 @contextmanager
-def nginx_proxy(folder: Path, behind: Server, caches: bool) -> Iterator[Server]:
+def nginx_proxy(folder: Path, behind: Server, caches: bool,
+                workers: object = "auto") -> Iterator[Server]:
     block = f"""upstream behind {{
         server 127.0.0.1:{behind.port}; keepalive 64; keepalive_requests 100000000; }}"""
     location = 'proxy_pass http://behind; proxy_http_version 1.1; proxy_set_header Connection "";'
@@ -107,7 +112,7 @@ def nginx_proxy(folder: Path, behind: Server, caches: bool) -> Iterator[Server]:
         location += "proxy_cache objects; proxy_cache_valid 200 1d; proxy_cache_lock on;"
     else:
         location += "proxy_buffer_size 128k; proxy_buffers 16 128k; proxy_max_temp_file_size 0;"
-    with nginx(folder, block, location) as server:
+    with nginx(folder, block, location, workers) as server:
         server.pids += [] if caches else behind.pids
         yield server
 
@@ -139,7 +144,8 @@ def agent(cluster: Cluster, *flags: object) -> Iterator[Server]:
     port = free_port()
     file = cluster.dir / f"agent-{port}.yaml"
     file.write_text(cluster.file.read_text() + f"s3: {{public-buckets: [{BUCKET}]}}\n")
-    command = [BIN / "sacache", "agent", "--cluster", file, "--listen", f"127.0.0.1:{port}", *flags]
+    command = [BIN / "sacache", "agent", "--cluster", file, "--listen", f"127.0.0.1:{port}",
+               "--threads", HALF_THE_CORES, *flags]
     with running(command, port, file.with_suffix(".log")) as server:
         server.pids.append(cluster.up.pid)
         server.backend_requests = lambda: cluster.total("storage", "requests")

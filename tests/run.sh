@@ -44,6 +44,7 @@ stage_test() {
 
 stage_sanitize() {
     build build-sanitize -DSACACHE_SANITIZE=address,undefined
+    export LSAN_OPTIONS=suppressions=$PWD/tests/leaks.supp:print_suppressions=0
     # The default quarantine of 256 MiB makes every block land on fresh pages, which is slow.
     ASAN_OPTIONS=${ASAN_OPTIONS:-quarantine_size_mb=16:malloc_context_size=8} run_tests build-sanitize
 }

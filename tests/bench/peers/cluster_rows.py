@@ -88,7 +88,7 @@ def writes(run: Run) -> Iterator[Row]:
             "large": partial(timed, MIB, 1024, partial(cluster.run, "put", "large/key", source)),
             "fsync": partial(dd, source, MIB, 1024, "conv=fsync"),
         })
-    yield Row("Synced puts, 4 KiB, 64 writers", speed(got["small"]),
+    yield Row("Synced overwrites, 4 KiB, 64 writers", speed(got["small"]),
               f"`dd oflag=dsync` {speed(got['dsync'])}",
               got["small"]["requests"] / got["dsync"]["requests"], 3)
     yield Row("One 1 GiB put", speed(got["large"]), f"`dd conv=fsync` {speed(got['fsync'])}",

@@ -73,13 +73,6 @@ static bool load_ledger(struct storage_node *node, struct error *error)
     return loaded;
 }
 
-static void *run_network(void *argument)
-{
-    struct storage_node *node = argument;
-    loop_run(node->loop);
-    return NULL;
-}
-
 static void free_node(struct storage_node *node, bool leases_recalled)
 {
     map_follower_stop(&node->follower);
@@ -150,7 +143,7 @@ struct storage_node *storage_node_start(const struct cluster *cluster,
     rpc_server_add_unary(node->server, METHOD_GET_STATS, &pb__get_stats_request__descriptor,
                          get_stats, node);
     rpc_server_start(node->server);
-    node->thread = thread_start("network", run_network, node);
+    node->thread = loop_start(node->loop, "network");
     return node;
 }
 

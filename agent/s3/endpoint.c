@@ -120,10 +120,7 @@ static void *run_acceptor(void *uv)
 static size_t connection_limit(const struct endpoint *endpoint, uint64_t wanted)
 {
     struct rlimit limit;
-    getrlimit(RLIMIT_NOFILE, &limit);
-    limit.rlim_cur = limit.rlim_max;
-    setrlimit(RLIMIT_NOFILE, &limit);
-    getrlimit(RLIMIT_NOFILE, &limit);
+    getrlimit(RLIMIT_NOFILE, &limit); /* rpc_init() has raised it. */
     uint64_t nodes = endpoint->cluster->cache_count + endpoint->cluster->storage_count;
     uint64_t reserved = 64 + endpoint->worker_count * (16 + 4 * nodes);
     uint64_t possible = limit.rlim_cur - MIN(reserved, limit.rlim_cur / 2);

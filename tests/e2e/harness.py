@@ -16,6 +16,8 @@ import yaml
 ROOT = Path(__file__).resolve().parents[2]
 BIN = Path(os.environ.get("SACACHE_BIN", ROOT / "build" / "bin")).resolve()
 PATIENCE = 90
+# The fault tests are short by default. tests/soak.sh runs them at full size.
+SOAK = bool(os.environ.get("SACACHE_SOAK"))
 SANITIZER_REPORT = re.compile(r"Sanitizer|runtime error:|Assertion .* failed")
 
 T = TypeVar("T")

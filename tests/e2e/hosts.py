@@ -1,4 +1,4 @@
-"""Hosts made of network namespaces, on one bridge. Only for the first process of a sandbox."""
+"""Hosts that have the package installed, and run its units."""
 
 import os
 import shutil
@@ -9,6 +9,7 @@ from pathlib import Path
 
 from harness import PATIENCE
 from installing import output
+from lan import Lan
 
 AS_SERVICE = ["setpriv", "--reuid=sacache", "--regid=sacache", "--clear-groups", "--no-new-privs"]
 
@@ -16,9 +17,7 @@ AS_SERVICE = ["setpriv", "--reuid=sacache", "--regid=sacache", "--clear-groups",
 class Hosts:
     def __init__(self, package, work):
         """Installs the package on private, throw-away copies of the system's folders."""
-        assert os.getpid() == 1, "run this through slow_deploy.py"
-        self.work, self.processes, self.count = work, {}, 0
-        output("mount", "-t", "tmpfs", "tmpfs", "/run")
+        self.work, self.processes, self.lan = work, {}, Lan()
         for folder in ("usr", "etc", "var"):
             layer = Path("/run/layers", folder)
             for part in ("upper", "work"):
@@ -28,26 +27,13 @@ class Hosts:
         output("dpkg", "--install", "--no-triggers", package)
         Path("/etc/hosts").unlink(missing_ok=True)
         Path("/etc/hosts").write_text("127.0.0.1 localhost\n")
-        self.ip("link add name lan type bridge; link set lan up;"
-                "address add 10.77.0.1/24 dev lan")
-        self.has_ipv6 = Path("/proc/net/if_inet6").exists()
-        if self.has_ipv6:
-            self.ip("address add fd77::1/64 dev lan nodad")
-
-    @staticmethod
-    def ip(commands, *flags):
-        output("ip", *flags, "-batch", "-", input=commands.replace(";", "\n"))
 
     def add(self, host, by_ipv6=False):
         """The host's name resolves to one of its addresses."""
-        self.count += 1
-        ipv4, ipv6 = f"10.77.0.{self.count + 1}", f"fd77::{self.count + 1}"
-        self.ip(f"netns add {host}; link add name to-{host} type veth peer name eth0 netns {host};"
-                f"link set to-{host} master lan up")
-        self.ip(f"link set lo up; link set eth0 up; address add {ipv4}/24 dev eth0" +
-                (f"; address add {ipv6}/64 dev eth0 nodad" if self.has_ipv6 else ""), "-n", host)
+        self.lan.add(host)
+        addresses = self.lan.ipv6 if by_ipv6 and self.lan.has_ipv6 else self.lan.ipv4
         with open("/etc/hosts", "a") as names:
-            names.write(f"{ipv6 if by_ipv6 and self.has_ipv6 else ipv4} {host}\n")
+            names.write(f"{addresses[host]} {host}\n")
 
     @staticmethod
     def configure(host, folder):

@@ -92,7 +92,7 @@ class Site:
         self.keys = dict(line.split("=") for line in (folder / "agent.env").read_text().split())
         with open(folder / "agent.env", "a") as options:
             options.write("AGENT_OPTIONS=--listen [::]:9000 --admin-listen [::]:9001\n"
-                          .replace("[::]", "[::]" if hosts.has_ipv6 else "0.0.0.0"))
+                          .replace("[::]", "[::]" if hosts.lan.has_ipv6 else "0.0.0.0"))
         for name in AGENTS:
             shutil.copy(folder / "agent.env", folder / "hosts" / host_of(name))
         for name in [*self.names, "etcd"]:

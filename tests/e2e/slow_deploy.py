@@ -2,26 +2,17 @@
 
 import os
 import shutil
-import subprocess
-import sys
 
 import pytest
 
-from harness import ROOT, environment
+from harness import ROOT
 from installing import do_main_job, make_package, output
-
-# Nothing that is made inside is visible to this machine, or outlives the first process. Loopback
-# comes up first, or urllib3 decides on import that there is no IPv6.
-SANDBOX = ["unshare", "--mount", "--net", "--pid", "--fork", "--kill-child", "--mount-proc",
-           "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
+from lan import run_in_sandbox
 
 
+@pytest.mark.skipif(os.geteuid() != 0, reason="installing the package needs root")
 def test_a_packaged_cluster_grows_and_restarts_under_load(tmp_path):
-    if subprocess.run([*SANDBOX, "true"], capture_output=True).returncode != 0:
-        pytest.skip("this user has no right to make namespaces")
-    subprocess.run([*SANDBOX, sys.executable, ROOT / "tests/e2e/hosts_story.py",
-                    make_package(tmp_path), tmp_path], check=True, timeout=900,
-                   env=environment({"PATH": "/usr/sbin:/usr/bin:/sbin:/bin"}))
+    run_in_sandbox("-m", "hosts_story", make_package(tmp_path), tmp_path, timeout=900)
 
 
 def test_a_clone_builds_installs_and_runs(tmp_path):

@@ -156,8 +156,7 @@ static void serve(const struct ask *ask, const Pb__ReadRequest *request, uint64_
     struct upstream *upstream = upstreams_for(&shard->upstreams, slot);
     struct entry_name name = {ENTRY_OBJECT, hash, request->bucket, request->key};
     if (request->block != NULL)
-        name = (struct entry_name){ENTRY_BLOCK, hash, request->block->segment,
-                                   span_of(&request->block->index, sizeof(uint32_t))};
+        name = entry_name_of_block(hash, request->block->segment.data, &request->block->index);
     if (try_hit(ask, &name, upstream, request->source.len > 0))
         return;
     if (ask->head_only) {

@@ -15,17 +15,15 @@
 
 #define PARTIAL "data.mdb.partial"
 
-#define FLAG(name, type, field, value, help)                                                   \
-    {                                                                                          \
-        name, SETTING_##type, offsetof(struct backup_options, field), value, NULL, help, NULL, \
-            NULL                                                                               \
-    }
 const struct setting backup_flags[] = {
-    FLAG("backup", TEXT, backup, "DIR",
-         "Copy the store to DIR, even while the node runs, and exit"),
-    FLAG("restore", TEXT, restore, "DIR", "Make the store from the backup in DIR, and exit"),
-    FLAG("verify", FLAG, verify, NULL, "Check every checksum of the store, and exit"),
-    FLAG("verify-backup", TEXT, verify_backup, "DIR", "The same, of the backup in DIR"),
+    SETTING(backup_options, "backup", TEXT, backup, "DIR", NULL,
+            "Copy the store to DIR, even while the node runs, and exit"),
+    SETTING(backup_options, "restore", TEXT, restore, "DIR", NULL,
+            "Make the store from the backup in DIR, and exit"),
+    SETTING(backup_options, "verify", FLAG, verify, NULL, NULL,
+            "Check every checksum of the store, and exit"),
+    SETTING(backup_options, "verify-backup", TEXT, verify_backup, "DIR", NULL,
+            "The same, of the backup in DIR"),
     {0},
 };
 

@@ -4,12 +4,9 @@
 #include <jansson.h>
 #include <stdio.h>
 
-#define BAR_WIDTH 40
+#include "common/base/ratio.h"
 
-static double ratio(double part, double whole)
-{
-    return whole > 0 ? part / whole : 0;
-}
+#define BAR_WIDTH 40
 
 /* A node that restarted counts from then, and one that is down counts nothing. */
 static double growth(const struct node_list *before, const struct node_list *after, size_t node,

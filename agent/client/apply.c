@@ -1,7 +1,6 @@
 #include "agent/client/internal.h"
 #include "common/base/random.h"
 
-#define BULK_DATA (64 * KIB)
 /* Leaves room in a message for a block. */
 #define REQUEST_MAX (2 * MIB)
 
@@ -65,8 +64,7 @@ static void attempt(struct call *call)
         refuse(client, apply, &error);
         return;
     }
-    struct lane *lane = lane_to_storage(
-        storage, true, apply->data.size > BULK_DATA ? LANE_BULK : LANE_SMALL, &error);
+    struct lane *lane = lane_to_storage(storage, true, lane_size_for(apply->data.size), &error);
     if (lane == NULL) {
         call_retry(call, &error);
         return;

@@ -3,10 +3,10 @@
 #include "agent/detour/detour.h"
 
 const struct setting client_flags[] = {
-    {"routing", SETTING_CHOICE, offsetof(struct client_options, routing), ROUTING_MODES, "adaptive",
-     "How many cache nodes may serve a block", NULL, NULL},
-    {"timeout", SETTING_DURATION, offsetof(struct client_options, timeout), "TIME", "20s",
-     "Deadline for each request to a node; at least two leases", "1ms", "5m"},
+    SETTING(client_options, "routing", CHOICE, routing, ROUTING_MODES, "adaptive",
+            "How many cache nodes may serve a block"),
+    SETTING(client_options, "timeout", DURATION, timeout, "TIME", "20s",
+            "Deadline for each request to a node; at least two leases", "1ms", "5m"),
     {0},
 };
 

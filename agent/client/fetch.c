@@ -3,8 +3,6 @@
 #include "agent/detour/detour.h"
 
 #define CACHES_TO_TRY 2
-/* A smaller block shares the lane of the heads. */
-#define BULK_BLOCK (64 * KIB)
 
 static struct fetch *fetch_of(struct call *call)
 {
@@ -60,7 +58,7 @@ static void attempt(struct call *call)
 {
     struct fetch *fetch = fetch_of(call);
     struct client *client = call->client;
-    enum lane_size size = fetch->size > BULK_BLOCK ? LANE_BULK : LANE_SMALL;
+    enum lane_size size = lane_size_for(fetch->size);
     size_t cache = next_cache(fetch);
     if (cache != ROUTER_NONE) {
         /* Cache nodes do not say where a slot is. Until it is at home, they relay its blocks. */

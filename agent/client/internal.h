@@ -22,6 +22,12 @@ enum lane_size {
     LANE_SIZES,
 };
 
+/* A small block shares the lane of the heads. */
+static inline enum lane_size lane_size_for(uint64_t bytes)
+{
+    return bytes > 64 * KIB ? LANE_BULK : LANE_SMALL;
+}
+
 /* A stream that is opened when needed. */
 struct lane {
     struct peer *peer;

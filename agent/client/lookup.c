@@ -4,8 +4,7 @@ static struct entry_name name_of(const struct fetch *fetch)
 {
     if (fetch->segment == NULL)
         return (struct entry_name){ENTRY_OBJECT, fetch->hash, fetch->bucket, fetch->key};
-    return (struct entry_name){ENTRY_BLOCK, fetch->hash, span_of(fetch->segment, ID_SIZE),
-                               span_of(&fetch->index, sizeof fetch->index)};
+    return entry_name_of_block(fetch->hash, fetch->segment, &fetch->index);
 }
 
 static void clear_copy(struct local_copy *copy)

@@ -9,27 +9,24 @@
 #include "common/cluster/live.h"
 #include "common/rpc/security.h"
 
-#define FLAG(name, type, field, ...)                                                \
-    {                                                                               \
-        name, SETTING_##type, offsetof(struct endpoint_options, field), __VA_ARGS__ \
-    }
 static const struct setting flags[] = {
-    FLAG("listen", TEXT, listen, "HOST:PORT", "127.0.0.1:9000", "Where to serve", NULL, NULL),
-    FLAG("threads", COUNT, threads, "N", "0", "Serving threads; 0 is one for each core", NULL,
-         "256"),
-    FLAG("agent-cache", SIZE, cache_size, "SIZE", AGENT_CACHE_DEFAULT,
-         "Memory for the hottest blocks; 0 is none", NULL, NULL),
-    FLAG("tls-cert", TEXT, tls_cert, "FILE", NULL, "Serve HTTPS with this PEM certificate chain",
-         NULL, NULL),
-    FLAG("tls-key", TEXT, tls_key, "FILE", NULL, "The certificate's PEM key", NULL, NULL),
-    FLAG("access-log", TEXT, access_log, "FILE", NULL,
-         "Append a line of JSON for each request; - is standard output", NULL, NULL),
-    FLAG("max-connections", COUNT, max_connections, "N", "4096", "Refuse connections past this",
-         "1", NULL),
-    FLAG("idle-timeout", DURATION, idle_timeout, "TIME", "60s",
-         "Drop a client that sends no request, or stops reading", "100ms", NULL),
-    FLAG("request-timeout", DURATION, request_timeout, "TIME", "20s",
-         "The time for a request's headers, and for each 4 KiB of its body", "100ms", NULL),
+    SETTING(endpoint_options, "listen", TEXT, listen, "HOST:PORT", "127.0.0.1:9000",
+            "Where to serve"),
+    SETTING(endpoint_options, "threads", COUNT, threads, "N", "0",
+            "Serving threads; 0 is one for each core", NULL, "256"),
+    SETTING(endpoint_options, "agent-cache", SIZE, cache_size, "SIZE", AGENT_CACHE_DEFAULT,
+            "Memory for the hottest blocks; 0 is none"),
+    SETTING(endpoint_options, "tls-cert", TEXT, tls_cert, "FILE", NULL,
+            "Serve HTTPS with this PEM certificate chain"),
+    SETTING(endpoint_options, "tls-key", TEXT, tls_key, "FILE", NULL, "The certificate's PEM key"),
+    SETTING(endpoint_options, "access-log", TEXT, access_log, "FILE", NULL,
+            "Append a line of JSON for each request; - is standard output"),
+    SETTING(endpoint_options, "max-connections", COUNT, max_connections, "N", "4096",
+            "Refuse connections past this", "1"),
+    SETTING(endpoint_options, "idle-timeout", DURATION, idle_timeout, "TIME", "60s",
+            "Drop a client that sends no request, or stops reading", "100ms"),
+    SETTING(endpoint_options, "request-timeout", DURATION, request_timeout, "TIME", "20s",
+            "The time for a request's headers, and for each 4 KiB of its body", "100ms"),
     {0},
 };
 

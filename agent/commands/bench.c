@@ -28,19 +28,17 @@ struct bench {
     struct tally tally;
 };
 
-#define FLAG(name, type, ...)                                            \
-    {                                                                    \
-#name, SETTING_##type, offsetof(struct bench, name), __VA_ARGS__ \
-    }
 static const struct setting flags[] = {
-    FLAG(concurrency, COUNT, "N", "32", "Requests in flight", "1", "8192"),
-    FLAG(threads, COUNT, "N", "0", "Threads; 0 is one for every four cores", NULL, "256"),
-    FLAG(writes, REAL, "FRACTION", "0", "The share of requests that overwrite their object", "0",
-         "1"),
-    FLAG(warmup, COUNT, "N", "0", "Leave the first N requests out of the results", NULL, NULL),
-    FLAG(duration, DURATION, "TIME", NULL, "Measure for this long, repeating the workload", "1ms",
-         NULL),
-    FLAG(json, FLAG, NULL, NULL, "Print JSON", NULL, NULL),
+    SETTING(bench, "concurrency", COUNT, concurrency, "N", "32", "Requests in flight", "1", "8192"),
+    SETTING(bench, "threads", COUNT, threads, "N", "0", "Threads; 0 is one for every four cores",
+            NULL, "256"),
+    SETTING(bench, "writes", REAL, writes, "FRACTION", "0",
+            "The share of requests that overwrite their object", "0", "1"),
+    SETTING(bench, "warmup", COUNT, warmup, "N", "0",
+            "Leave the first N requests out of the results"),
+    SETTING(bench, "duration", DURATION, duration, "TIME", NULL,
+            "Measure for this long, repeating the workload", "1ms"),
+    SETTING(bench, "json", FLAG, json, NULL, NULL, "Print JSON"),
     {0},
 };
 

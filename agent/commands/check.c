@@ -12,11 +12,11 @@ struct options {
 };
 
 static const struct setting flags[] = {
-    {"offline", SETTING_FLAG, offsetof(struct options, offline), NULL, NULL,
-     "Check only the file and this host's certificate", NULL, NULL},
-    {"json", SETTING_FLAG, offsetof(struct options, json), NULL, NULL, "Print JSON", NULL, NULL},
-    {"timeout", SETTING_DURATION, offsetof(struct options, timeout), "TIME", "3s",
-     "How long to wait for a node", "1ms", "5m"},
+    SETTING(options, "offline", FLAG, offline, NULL, NULL,
+            "Check only the file and this host's certificate"),
+    SETTING(options, "json", FLAG, json, NULL, NULL, "Print JSON"),
+    SETTING(options, "timeout", DURATION, timeout, "TIME", "3s", "How long to wait for a node",
+            "1ms", "5m"),
     {0},
 };
 

@@ -1,10 +1,10 @@
 /* sacache get. The loop has a thread of its own, so that a slow output does not stall it. */
 #include <inttypes.h>
-#include <semaphore.h>
 
 #include "agent/client/read.h"
 #include "agent/commands/connection.h"
 #include "agent/commands/output.h"
+#include "common/base/thread.h"
 
 struct download {
     struct connection connection;
@@ -19,8 +19,8 @@ struct download {
 };
 
 static const struct setting flags[] = {
-    {"range", SETTING_TEXT, offsetof(struct download, range), "FIRST-[LAST]", NULL,
-     "Only these bytes, counted from 0, LAST included", NULL, NULL},
+    SETTING(download, "range", TEXT, range, "FIRST-[LAST]", NULL,
+            "Only these bytes, counted from 0, LAST included"),
     {0},
 };
 
@@ -76,8 +76,7 @@ static void on_resume(struct task *task)
 static bool write_blocks(struct download *download, struct output *output, struct error *error)
 {
     for (;;) {
-        while (sem_wait(&download->delivered) != 0)
-            continue;
+        semaphore_wait(&download->delivered);
         if (download->block.size == 0)
             return true;
         bool written = true;

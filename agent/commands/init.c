@@ -29,23 +29,20 @@ struct options {
     uint64_t cache_size, days;
 };
 
-#define FLAG(name, type, field, ...)                                       \
-    {                                                                      \
-        name, SETTING_##type, offsetof(struct options, field), __VA_ARGS__ \
-    }
 static const struct setting flags[] = {
-    FLAG("dir", TEXT, dir, "DIR", NULL, "Where to write", NULL, NULL),
-    FLAG("name", TEXT, name, "NAME", "sacache", "The cluster's name", NULL, NULL),
-    FLAG("cache-hosts", TEXT, hosts[CACHE], "HOSTS", NULL, "One for each cache node", NULL, NULL),
-    FLAG("storage-hosts", TEXT, hosts[STORAGE], "HOSTS", NULL, "One for each storage node", NULL,
-         NULL),
-    FLAG("agent-hosts", TEXT, hosts[AGENT], "HOSTS", NULL,
-         "Where agents will run; a port is the admin port", NULL, NULL),
-    FLAG("etcd-hosts", TEXT, hosts[ETCD], "HOSTS", NULL, "Keep the map in the etcd on these", NULL,
-         NULL),
-    FLAG("cache-size", SIZE, cache_size, "SIZE", "1GiB", "Memory of each cache node", "4KiB", NULL),
-    FLAG("data-dir", TEXT, data_dir, "DIR", "/var/lib/sacache", "Where storage hosts keep stores",
-         NULL, NULL),
+    SETTING(options, "dir", TEXT, dir, "DIR", NULL, "Where to write"),
+    SETTING(options, "name", TEXT, name, "NAME", "sacache", "The cluster's name"),
+    SETTING(options, "cache-hosts", TEXT, hosts[CACHE], "HOSTS", NULL, "One for each cache node"),
+    SETTING(options, "storage-hosts", TEXT, hosts[STORAGE], "HOSTS", NULL,
+            "One for each storage node"),
+    SETTING(options, "agent-hosts", TEXT, hosts[AGENT], "HOSTS", NULL,
+            "Where agents will run; a port is the admin port"),
+    SETTING(options, "etcd-hosts", TEXT, hosts[ETCD], "HOSTS", NULL,
+            "Keep the map in the etcd on these"),
+    SETTING(options, "cache-size", SIZE, cache_size, "SIZE", "1GiB", "Memory of each cache node",
+            "4KiB"),
+    SETTING(options, "data-dir", TEXT, data_dir, "DIR", "/var/lib/sacache",
+            "Where storage hosts keep stores"),
     {0},
 };
 

@@ -15,10 +15,9 @@ struct listing {
 };
 
 static const struct setting flags[] = {
-    {"delimiter", SETTING_TEXT, offsetof(struct listing, delimiter), "TEXT", NULL,
-     "Roll keys up at this text, as folders", NULL, NULL},
-    {"json", SETTING_FLAG, offsetof(struct listing, json), NULL, NULL, "Print a JSON array", NULL,
-     NULL},
+    SETTING(listing, "delimiter", TEXT, delimiter, "TEXT", NULL,
+            "Roll keys up at this text, as folders"),
+    SETTING(listing, "json", FLAG, json, NULL, NULL, "Print a JSON array"),
     {0},
 };
 

@@ -17,11 +17,11 @@ struct options {
 };
 
 static const struct setting flags[] = {
-    {"wait", SETTING_FLAG, offsetof(struct options, wait), NULL, NULL,
-     "Report progress until every slot is in place", NULL, NULL},
-    {"timeout", SETTING_DURATION, offsetof(struct options, timeout), "TIME", "1h",
-     "With --wait, fail once no slot has moved for this long", "1ms", NULL},
-    {"json", SETTING_FLAG, offsetof(struct options, json), NULL, NULL, "Print JSON", NULL, NULL},
+    SETTING(options, "wait", FLAG, wait, NULL, NULL,
+            "Report progress until every slot is in place"),
+    SETTING(options, "timeout", DURATION, timeout, "TIME", "1h",
+            "With --wait, fail once no slot has moved for this long", "1ms"),
+    SETTING(options, "json", FLAG, json, NULL, NULL, "Print JSON"),
     {0},
 };
 

@@ -2,7 +2,6 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <openssl/evp.h>
-#include <semaphore.h>
 #include <stdio.h>
 #include <unistd.h>
 
@@ -29,16 +28,9 @@ struct upload {
 };
 
 static const struct setting flags[] = {
-    {"content-type", SETTING_TEXT, offsetof(struct upload, content_type), "TYPE", NULL,
-     "The object's content type", NULL, NULL},
+    SETTING(upload, "content-type", TEXT, content_type, "TYPE", NULL, "The object's content type"),
     {0},
 };
-
-static void wait_for(sem_t *semaphore)
-{
-    while (sem_wait(semaphore) != 0)
-        continue;
-}
 
 static void *hash_chunks(void *argument)
 {
@@ -46,7 +38,7 @@ static void *hash_chunks(void *argument)
     EVP_MD_CTX *md5 = EVP_MD_CTX_new();
     bool works = md5 != NULL && EVP_DigestInit_ex(md5, EVP_md5(), NULL);
     for (size_t i = 0;; i = (i + 1) % CHUNKS) {
-        wait_for(&upload->filled);
+        semaphore_wait(&upload->filled);
         if (upload->chunks[i].len == 0)
             break;
         works = works && EVP_DigestUpdate(md5, upload->chunks[i].data, upload->chunks[i].len);
@@ -99,7 +91,7 @@ static int send_input(struct upload *upload, int input)
     pthread_t hasher = thread_start("md5", hash_chunks, upload);
     int failure = 0;
     for (size_t i = 0;; i = (i + 1) % CHUNKS) {
-        wait_for(&upload->hashed);
+        semaphore_wait(&upload->hashed);
         ssize_t got = upload->ended ? 0 : read(input, memory + i * BLOCK_SIZE, BLOCK_SIZE);
         failure = got < 0 ? errno : 0;
         upload->chunks[i] = upload->appending =
@@ -109,7 +101,7 @@ static int send_input(struct upload *upload, int input)
             break;
         loop_call(upload->connection.loop, append, upload);
         if (!upload->has_room)
-            wait_for(&upload->answered);
+            semaphore_wait(&upload->answered);
     }
     pthread_join(hasher, NULL);
     free(memory);
@@ -140,7 +132,7 @@ static int run(int argc, char **argv)
         failure = send_input(&upload, input);
     if (failure == 0 && !upload.ended) {
         loop_call(connection->loop, commit, &upload);
-        wait_for(&upload.answered);
+        semaphore_wait(&upload.answered);
     }
     loop_stop(connection->loop);
     pthread_join(network, NULL);

@@ -29,30 +29,27 @@ struct sim {
     struct model *models[2 * LIST_MAX * LIST_MAX];
 };
 
-#define FLAG(name, type, field, ...)                                   \
-    {                                                                  \
-        name, SETTING_##type, offsetof(struct sim, field), __VA_ARGS__ \
-    }
 static const struct setting flags[] = {
-    FLAG("cache-size", TEXT, sizes_text, "SIZE[,SIZE...]", NULL, "Of each cache node", NULL, NULL),
-    FLAG("policy", TEXT, policies_text, "POLICY[,POLICY...]", POLICY_DEFAULT ",lru",
-         "Policies to compare", NULL, NULL),
-    FLAG("objective", CHOICE, config.policy.objective, POLICY_OBJECTIVES, "bandwidth",
-         "What the policies tune for", NULL, NULL),
-    FLAG("storage-cost", MEDIUM, config.policy.cost.storage, "SEEK,RATE", COST_DEFAULT_STORAGE,
-         "What a miss costs", NULL, NULL),
-    FLAG("cache-cost", MEDIUM, config.policy.cost.cache, "SEEK,RATE", COST_DEFAULT_CACHE,
-         "What a hit costs", NULL, NULL),
-    FLAG("cache-nodes", COUNT, cache_nodes, "N", "1", "Cache nodes, in two layers", "1", "1024"),
-    FLAG("storage-nodes", COUNT, storage_nodes, "N", "1", "Storage nodes", "1", "1024"),
-    FLAG("routing", CHOICE, routing, ROUTING_MODES, "adaptive",
-         "How many cache nodes may serve an object", NULL, NULL),
-    FLAG("warmup", COUNT, config.warmup, "N", "0", "Leave the first N requests out of the results",
-         NULL, NULL),
-    FLAG("look-ahead", COUNT, look_ahead, "N", NULL,
-         "Also run each tuned policy knowing the next N requests", "100", "10000000"),
-    FLAG("json", FLAG, json, NULL, NULL, "Print JSON", NULL, NULL),
-    FLAG("plot", TEXT, plot, "FILE", NULL, "Also draw the results as an SVG", NULL, NULL),
+    SETTING(sim, "cache-size", TEXT, sizes_text, "SIZE[,SIZE...]", NULL, "Of each cache node"),
+    SETTING(sim, "policy", TEXT, policies_text, "POLICY[,POLICY...]", POLICY_DEFAULT ",lru",
+            "Policies to compare"),
+    SETTING(sim, "objective", CHOICE, config.policy.objective, POLICY_OBJECTIVES, "bandwidth",
+            "What the policies tune for"),
+    SETTING(sim, "storage-cost", MEDIUM, config.policy.cost.storage, "SEEK,RATE",
+            COST_DEFAULT_STORAGE, "What a miss costs"),
+    SETTING(sim, "cache-cost", MEDIUM, config.policy.cost.cache, "SEEK,RATE", COST_DEFAULT_CACHE,
+            "What a hit costs"),
+    SETTING(sim, "cache-nodes", COUNT, cache_nodes, "N", "1", "Cache nodes, in two layers", "1",
+            "1024"),
+    SETTING(sim, "storage-nodes", COUNT, storage_nodes, "N", "1", "Storage nodes", "1", "1024"),
+    SETTING(sim, "routing", CHOICE, routing, ROUTING_MODES, "adaptive",
+            "How many cache nodes may serve an object"),
+    SETTING(sim, "warmup", COUNT, config.warmup, "N", "0",
+            "Leave the first N requests out of the results"),
+    SETTING(sim, "look-ahead", COUNT, look_ahead, "N", NULL,
+            "Also run each tuned policy knowing the next N requests", "100", "10000000"),
+    SETTING(sim, "json", FLAG, json, NULL, NULL, "Print JSON"),
+    SETTING(sim, "plot", TEXT, plot, "FILE", NULL, "Also draw the results as an SVG"),
     {0},
 };
 

@@ -11,14 +11,13 @@ struct options {
 };
 
 static const struct setting flags[] = {
-    {"watch", SETTING_FLAG, offsetof(struct options, watch), NULL, NULL,
-     "Refresh until interrupted", NULL, NULL},
-    {"interval", SETTING_DURATION, offsetof(struct options, interval), "TIME", "1s",
-     "Time between refreshes", "10ms", NULL},
-    {"json", SETTING_FLAG, offsetof(struct options, json), NULL, NULL,
-     "Print JSON; with --watch, one line for each refresh", NULL, NULL},
-    {"timeout", SETTING_DURATION, offsetof(struct options, timeout), "TIME", "3s",
-     "How long to wait for a node", "1ms", "5m"},
+    SETTING(options, "watch", FLAG, watch, NULL, NULL, "Refresh until interrupted"),
+    SETTING(options, "interval", DURATION, interval, "TIME", "1s", "Time between refreshes",
+            "10ms"),
+    SETTING(options, "json", FLAG, json, NULL, NULL,
+            "Print JSON; with --watch, one line for each refresh"),
+    SETTING(options, "timeout", DURATION, timeout, "TIME", "3s", "How long to wait for a node",
+            "1ms", "5m"),
     {0},
 };
 

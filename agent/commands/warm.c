@@ -33,10 +33,9 @@ struct object {
 };
 
 static const struct setting flags[] = {
-    {"concurrency", SETTING_COUNT, offsetof(struct warming, concurrency), "N", "16",
-     "Objects to read at once", "1", "1024"},
-    {"json", SETTING_FLAG, offsetof(struct warming, json), NULL, NULL, "Print the totals as JSON",
-     NULL, NULL},
+    SETTING(warming, "concurrency", COUNT, concurrency, "N", "16", "Objects to read at once", "1",
+            "1024"),
+    SETTING(warming, "json", FLAG, json, NULL, NULL, "Print the totals as JSON"),
     {0},
 };
 

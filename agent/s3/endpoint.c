@@ -1,7 +1,6 @@
 #include "agent/s3/endpoint.h"
 
 #include <inttypes.h>
-#include <semaphore.h>
 #include <sys/resource.h>
 
 #include "agent/local/local.h"
@@ -98,8 +97,7 @@ static void start_workers(struct endpoint *endpoint)
         struct worker *worker = &endpoint->workers[i];
         worker->endpoint = endpoint;
         worker->thread = thread_start("s3-worker", run_worker, worker);
-        while (sem_wait(&endpoint->worker_ready) != 0)
-            continue;
+        semaphore_wait(&endpoint->worker_ready);
         endpoint->servers[i] = worker->server;
     }
 }

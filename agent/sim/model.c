@@ -3,6 +3,8 @@
 #include <assert.h>
 #include <stdio.h>
 
+#include "common/base/ratio.h"
+
 struct cache_model {
     struct policy *policy;
     double requests, seconds;
@@ -91,11 +93,6 @@ void model_run(struct model *model, const struct model_run *run)
 {
     for (size_t node = 0; node < model->cache_nodes; node++)
         serve(model, node, run);
-}
-
-static double ratio(double part, double whole)
-{
-    return whole > 0 ? part / whole : 0;
 }
 
 struct model_result model_result(const struct model *model)

@@ -8,27 +8,28 @@
 
 #define DEFAULT_REQUESTS 100000
 
-#define FLAG(name, type, field, ...)                                                \
-    {                                                                               \
-        name, SETTING_##type, offsetof(struct workload_options, field), __VA_ARGS__ \
-    }
 const struct setting workload_flags[] = {
-    FLAG("trace", TEXT, trace, "FILE", NULL, "Replay this trace; - is standard input", NULL, NULL),
-    FLAG("format", CHOICE, format, TRACE_FORMATS, "auto", "The trace's layout", NULL, NULL),
-    FLAG("id-column", TEXT, id_column, "NAME|N", NULL,
-         "The trace's column of ids, by name or from 1", NULL, NULL),
-    FLAG("size-column", TEXT, size_column, "NAME|N", NULL, "The trace's column of sizes", NULL,
-         NULL),
-    FLAG("operation-column", TEXT, operation_column, "NAME|N|none", NULL,
-         "The column that tells reads from the rest", NULL, NULL),
-    FLAG("zipf", REAL, zipf, "A", NULL, "Generate reads with this skew; 0 is uniform", "0", "10"),
-    FLAG("objects", COUNT, objects, "N", "10000", "Objects to choose from", "1", "1000000000000"),
-    FLAG("requests", COUNT, requests, "N", NULL,
-         "Reads to generate (default 100000), or the most to take from a trace", "1", NULL),
-    FLAG("sizes", TEXT, sizes, "SIZE|registry|web", "4KiB", "The objects' sizes", NULL, NULL),
-    FLAG("seed", COUNT, seed, "N", "1", "For the generator", NULL, NULL),
-    FLAG("scale-sizes", REAL, scale_sizes, "FACTOR", "1", "Multiply every size by this", "0.000001",
-         "1000"),
+    SETTING(workload_options, "trace", TEXT, trace, "FILE", NULL,
+            "Replay this trace; - is standard input"),
+    SETTING(workload_options, "format", CHOICE, format, TRACE_FORMATS, "auto",
+            "The trace's layout"),
+    SETTING(workload_options, "id-column", TEXT, id_column, "NAME|N", NULL,
+            "The trace's column of ids, by name or from 1"),
+    SETTING(workload_options, "size-column", TEXT, size_column, "NAME|N", NULL,
+            "The trace's column of sizes"),
+    SETTING(workload_options, "operation-column", TEXT, operation_column, "NAME|N|none", NULL,
+            "The column that tells reads from the rest"),
+    SETTING(workload_options, "zipf", REAL, zipf, "A", NULL,
+            "Generate reads with this skew; 0 is uniform", "0", "10"),
+    SETTING(workload_options, "objects", COUNT, objects, "N", "10000", "Objects to choose from",
+            "1", "1000000000000"),
+    SETTING(workload_options, "requests", COUNT, requests, "N", NULL,
+            "Reads to generate (default 100000), or the most to take from a trace", "1"),
+    SETTING(workload_options, "sizes", TEXT, sizes, "SIZE|registry|web", "4KiB",
+            "The objects' sizes"),
+    SETTING(workload_options, "seed", COUNT, seed, "N", "1", "For the generator"),
+    SETTING(workload_options, "scale-sizes", REAL, scale_sizes, "FACTOR", "1",
+            "Multiply every size by this", "0.000001", "1000"),
     {0},
 };
 

@@ -21,6 +21,12 @@ pthread_t thread_start(const char *name, void *(*run)(void *argument), void *arg
     return thread;
 }
 
+void semaphore_wait(sem_t *semaphore)
+{
+    while (sem_wait(semaphore) != 0)
+        continue;
+}
+
 unsigned core_count(void)
 {
     cpu_set_t cores;

@@ -2,11 +2,15 @@
 #pragma once
 
 #include <pthread.h>
+#include <semaphore.h>
 #include <stdbool.h>
 #include <stdint.h>
 
 /* Aborts if the thread cannot be made. `name` has at most 15 characters. */
 pthread_t thread_start(const char *name, void *(*run)(void *argument), void *argument);
+
+/* sem_wait(), which no signal cuts short. */
+void semaphore_wait(sem_t *semaphore);
 
 /* The cores that this process may run on. */
 unsigned core_count(void);

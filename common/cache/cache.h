@@ -23,6 +23,14 @@ struct entry_name {
     struct span key;    /* For a block, the bytes of its index. */
 };
 
+/* The name borrows both the segment and the index. */
+static inline struct entry_name entry_name_of_block(uint64_t hash, const uint8_t segment[ID_SIZE],
+                                                    const uint32_t *index)
+{
+    return (struct entry_name){ENTRY_BLOCK, hash, span_of(segment, ID_SIZE),
+                               span_of(index, sizeof *index)};
+}
+
 /* Copies the bucket and key to `bytes`, and returns a name that points there. */
 struct entry_name entry_name_copy(const struct entry_name *name, uint8_t *bytes);
 

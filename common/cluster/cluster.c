@@ -17,68 +17,62 @@ const struct setting cluster_flag[] = {
     {0},
 };
 
-#define KEY(name, type, field, ...)                                        \
-    {                                                                      \
-        name, SETTING_##type, offsetof(struct cluster, field), __VA_ARGS__ \
-    }
 const struct setting cluster_keys[] = {
-    KEY("name", TEXT, name, "NAME", "sacache", "The cluster's name, which each store records", NULL,
-        NULL),
-    KEY("epoch", COUNT, epoch, "N", "1", "The version of this map", "1", NULL),
-    KEY("etcd", TEXT, etcd, "HOST:PORT,...", NULL, "Where the map lives, if not in this file", NULL,
-        NULL),
-    KEY("lease", DURATION, lease, "TIME", "2s", "How long a head may be served unconfirmed",
-        "100ms", "1m"),
-    KEY("upload-expiry", DURATION, upload_expiry, "TIME", "7d",
-        "How long an idle multipart upload is kept", NULL, NULL),
-    KEY("storage-cost", MEDIUM, cost.storage, "SEEK,RATE", COST_DEFAULT_STORAGE,
-        "What a miss costs", NULL, NULL),
-    KEY("cache-cost", MEDIUM, cost.cache, "SEEK,RATE", COST_DEFAULT_CACHE, "What a hit costs", NULL,
-        NULL),
+    SETTING(cluster, "name", TEXT, name, "NAME", "sacache",
+            "The cluster's name, which each store records"),
+    SETTING(cluster, "epoch", COUNT, epoch, "N", "1", "The version of this map", "1"),
+    SETTING(cluster, "etcd", TEXT, etcd, "HOST:PORT,...", NULL,
+            "Where the map lives, if not in this file"),
+    SETTING(cluster, "lease", DURATION, lease, "TIME", "2s",
+            "How long a head may be served unconfirmed", "100ms", "1m"),
+    SETTING(cluster, "upload-expiry", DURATION, upload_expiry, "TIME", "7d",
+            "How long an idle multipart upload is kept"),
+    SETTING(cluster, "storage-cost", MEDIUM, cost.storage, "SEEK,RATE", COST_DEFAULT_STORAGE,
+            "What a miss costs"),
+    SETTING(cluster, "cache-cost", MEDIUM, cost.cache, "SEEK,RATE", COST_DEFAULT_CACHE,
+            "What a hit costs"),
     {0},
 };
-#undef KEY
 
-#define KEY(name, type, field, ...)                              \
-    {                                                            \
-        name, SETTING_##type, offsetof(NODE, field), __VA_ARGS__ \
-    }
-#define NODE_KEYS                                                                                 \
-    KEY("name", TEXT, name, "NAME", NULL, "The node's name", NULL, NULL),                         \
-        KEY("address", TEXT, address, "HOST:PORT", NULL, "Where others reach it", NULL, NULL),    \
-        KEY("admin-listen", TEXT, admin_listen, "HOST:PORT", NULL,                                \
-            "Where it serves metrics and health", NULL, NULL),                                    \
-        KEY("listen", TEXT, listen, "HOST:PORT", NULL, "What it binds, if not its address", NULL, \
-            NULL)
+#define NODE_KEYS(node)                                                                      \
+    SETTING(node, "name", TEXT, name, "NAME", NULL, "The node's name"),                      \
+        SETTING(node, "address", TEXT, address, "HOST:PORT", NULL, "Where others reach it"), \
+        SETTING(node, "admin-listen", TEXT, admin_listen, "HOST:PORT", NULL,                 \
+                "Where it serves metrics and health"),                                       \
+        SETTING(node, "listen", TEXT, listen, "HOST:PORT", NULL,                             \
+                "What it binds, if not its address")
 
-#define NODE struct cache_node_config
 const struct setting cache_node_keys[] = {
-    NODE_KEYS,
-    KEY("layer", CHOICE, layer, "a|b", NULL, "Its layer; by default they alternate", NULL, NULL),
-    KEY("size", SIZE, size, "SIZE", "256MiB", "Memory for blocks and their index", "4KiB", NULL),
-    KEY("threads", COUNT, threads, "N", "0", "Serving threads; 0 is one for each core", NULL, "64"),
-    KEY("policy", TEXT, policy, "POLICY", POLICY_DEFAULT, "What to admit and evict", NULL, NULL),
-    KEY("objective", CHOICE, objective, POLICY_OBJECTIVES, "bandwidth", "What the policy tunes for",
-        NULL, NULL),
-    KEY("emulate-link", RATE, emulate_link, "RATE", NULL, "Send to agents no faster than this",
-        "1KB/s", NULL),
+    NODE_KEYS(cache_node_config),
+    SETTING(cache_node_config, "layer", CHOICE, layer, "a|b", NULL,
+            "Its layer; by default they alternate"),
+    SETTING(cache_node_config, "size", SIZE, size, "SIZE", "256MiB",
+            "Memory for blocks and their index", "4KiB"),
+    SETTING(cache_node_config, "threads", COUNT, threads, "N", "0",
+            "Serving threads; 0 is one for each core", NULL, "64"),
+    SETTING(cache_node_config, "policy", TEXT, policy, "POLICY", POLICY_DEFAULT,
+            "What to admit and evict"),
+    SETTING(cache_node_config, "objective", CHOICE, objective, POLICY_OBJECTIVES, "bandwidth",
+            "What the policy tunes for"),
+    SETTING(cache_node_config, "emulate-link", RATE, emulate_link, "RATE", NULL,
+            "Send to agents no faster than this", "1KB/s"),
     {0},
 };
-#undef NODE
 
-#define NODE struct storage_node_config
 const struct setting storage_node_keys[] = {
-    NODE_KEYS,
-    KEY("dir", TEXT, dir, "DIR", NULL, "The store's folder; by default its name", NULL, NULL),
-    KEY("max-size", SIZE, max_size, "SIZE", "0", "The store's size limit; 0 is none", NULL, NULL),
-    KEY("lost", FLAG, lost, NULL, "false", "It is down for good, and others take its slots", NULL,
-        NULL),
-    KEY("tier-size", SIZE, tier_size, "SIZE", "10GiB", "Disk for copies of origins' objects",
-        "16MiB", NULL),
-    KEY("emulate-disk", MEDIUM, emulate_disk, "SEEK,RATE", NULL,
-        "Queue reads behind a modelled disk", NULL, NULL),
-    KEY("draining", FLAG, draining, NULL, NULL, "Hand all its slots to the other nodes", NULL,
-        NULL),
+    NODE_KEYS(storage_node_config),
+    SETTING(storage_node_config, "dir", TEXT, dir, "DIR", NULL,
+            "The store's folder; by default its name"),
+    SETTING(storage_node_config, "max-size", SIZE, max_size, "SIZE", "0",
+            "The store's size limit; 0 is none"),
+    SETTING(storage_node_config, "lost", FLAG, lost, NULL, "false",
+            "It is down for good, and others take its slots"),
+    SETTING(storage_node_config, "tier-size", SIZE, tier_size, "SIZE", "10GiB",
+            "Disk for copies of origins' objects", "16MiB"),
+    SETTING(storage_node_config, "emulate-disk", MEDIUM, emulate_disk, "SEEK,RATE", NULL,
+            "Queue reads behind a modelled disk"),
+    SETTING(storage_node_config, "draining", FLAG, draining, NULL, NULL,
+            "Hand all its slots to the other nodes"),
     {0},
 };
 

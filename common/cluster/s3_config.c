@@ -8,21 +8,18 @@
 #define LIST_MAX 1024
 
 const struct setting s3_keys[] = {
-    {"region", SETTING_TEXT, offsetof(struct s3_config, region), "NAME", "us-east-1",
-     "The region that buckets say they are in", NULL, NULL},
+    SETTING(s3_config, "region", TEXT, region, "NAME", "us-east-1",
+            "The region that buckets say they are in"),
     {0},
 };
 
-#define KEY(name, type, field, value, fallback, help)                                             \
-    {                                                                                             \
-        name, SETTING_##type, offsetof(struct s3_key_config, field), value, fallback, help, NULL, \
-            NULL                                                                                  \
-    }
 static const struct setting s3_key_keys[] = {
-    KEY("access-key", TEXT, access_key, "NAME", NULL, "The key's id"),
-    KEY("secret-key", TEXT, secret_key, "TEXT", NULL, "Its secret"),
-    KEY("secret-key-file", TEXT, secret_key_file, "FILE", NULL, "A file that holds its secret"),
-    KEY("access", CHOICE, access, "read-only|read-write", "read-only", "What it may do"),
+    SETTING(s3_key_config, "access-key", TEXT, access_key, "NAME", NULL, "The key's id"),
+    SETTING(s3_key_config, "secret-key", TEXT, secret_key, "TEXT", NULL, "Its secret"),
+    SETTING(s3_key_config, "secret-key-file", TEXT, secret_key_file, "FILE", NULL,
+            "A file that holds its secret"),
+    SETTING(s3_key_config, "access", CHOICE, access, "read-only|read-write", "read-only",
+            "What it may do"),
     {0},
 };
 

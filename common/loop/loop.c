@@ -1,5 +1,4 @@
 #include <assert.h>
-#include <semaphore.h>
 
 #include "common/base/thread.h"
 #include "common/loop/internal.h"
@@ -206,8 +205,7 @@ void loop_call(struct loop *loop, void (*function)(void *argument), void *argume
         .task.run = run_remote_call, .function = function, .argument = argument};
     sem_init(&call.done, 0, 0);
     loop_post(loop, &call.task);
-    while (sem_wait(&call.done) != 0)
-        continue;
+    semaphore_wait(&call.done);
     sem_destroy(&call.done);
 }
 

@@ -29,6 +29,12 @@ struct setting {
     const char *min, *max; /* Bounds of a number as a user would write them, or NULL. */
 };
 
+/* The row for `field` of `struct target`. Its value, fallback, help and any bounds follow. */
+#define SETTING(target, key, kind, field, ...)                                   \
+    {                                                                            \
+        .name = key, SETTING_##kind, offsetof(struct target, field), __VA_ARGS__ \
+    }
+
 /* Letter case does not matter, and '_' matches '-'. */
 bool setting_name_equal(struct span a, struct span b);
 

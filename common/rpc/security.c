@@ -13,14 +13,12 @@
 #include "common/base/log.h"
 #include "common/rpc/address.h"
 
-#define KEY(name, help)                                                                       \
-    {                                                                                         \
-#name, SETTING_TEXT, offsetof(struct tls_files, name), "FILE", NULL, help, NULL, NULL \
-    }
 const struct setting tls_keys[] = {
-    KEY(ca, "The authorities whose certificates are accepted"),
-    KEY(cert, "This host's certificate, and any intermediate ones"),
-    KEY(key, "Its private key, unencrypted"),
+    SETTING(tls_files, "ca", TEXT, ca, "FILE", NULL,
+            "The authorities whose certificates are accepted"),
+    SETTING(tls_files, "cert", TEXT, cert, "FILE", NULL,
+            "This host's certificate, and any intermediate ones"),
+    SETTING(tls_files, "key", TEXT, key, "FILE", NULL, "Its private key, unencrypted"),
     {0},
 };
 

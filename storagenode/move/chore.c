@@ -1,5 +1,7 @@
 #include "storagenode/move/chore.h"
 
+#include "common/base/thread.h"
+
 struct ownership ownership_of(const struct ledger *ledger)
 {
     return (struct ownership){ledger->owned, ledger_receiving(ledger), ledger->leftover,
@@ -46,8 +48,7 @@ bool chore_run(struct chore *chore)
     chore->waiter = &waiter;
     chore->done = wake;
     loop_call(chore->node->loop, submit, chore);
-    while (sem_wait(&waiter) != 0)
-        continue;
+    semaphore_wait(&waiter);
     sem_destroy(&waiter);
     chore->waiter = NULL;
     return chore->ok;

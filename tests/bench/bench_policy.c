@@ -16,10 +16,10 @@ struct options {
 };
 
 static const struct setting settings[] = {
-    {"requests", SETTING_COUNT, offsetof(struct options, requests), "N", "8000000",
-     "Requests in each workload", "250000", "100000000"},
-    {"duration", SETTING_DURATION, offsetof(struct options, duration), "TIME", "60s",
-     "How long to watch the tuner; 0 skips it", NULL, "1h"},
+    SETTING(options, "requests", COUNT, requests, "N", "8000000", "Requests in each workload",
+            "250000", "100000000"),
+    SETTING(options, "duration", DURATION, duration, "TIME", "60s",
+            "How long to watch the tuner; 0 skips it", NULL, "1h"),
     {0},
 };
 

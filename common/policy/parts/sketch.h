@@ -19,11 +19,9 @@
 #define SKETCH_SAMPLE 16
 
 /* The row of a policy's settings for sketch_init()'s `sample`. */
-#define SKETCH_SAMPLE_SETTING(offset)                                                  \
-    {                                                                                  \
-        "sample", SETTING_COUNT, offset, "N", "16",                                    \
-            "Halve the frequencies when they add up to N for each resident", "2", "32" \
-    }
+#define SKETCH_SAMPLE_SETTING(target)                   \
+    SETTING(target, "sample", COUNT, sample, "N", "16", \
+            "Halve the frequencies when they add up to N for each resident", "2", "32")
 
 struct sketch {
     struct stretch blocks;

@@ -3,6 +3,7 @@
 #include <math.h>
 
 #include "common/base/clock.h"
+#include "common/base/ratio.h"
 #include "common/policy/parts/benefit.h"
 
 #define WARMING_DIVISOR 4
@@ -29,7 +30,7 @@ static double objective_of(const struct policy_setup *setup, const struct tally 
         part = whole;
         whole = seconds_of(&setup->cost.cache, hits) + seconds_of(&setup->cost.storage, misses);
     }
-    return whole > 0 ? part / whole : 0;
+    return ratio(part, whole);
 }
 
 static double gain_of(const struct policy_setup *setup, const struct tally *tally)

@@ -28,12 +28,12 @@ struct options {
 };
 
 static const struct setting settings[] = {
-    {"admit", SETTING_CHOICE, offsetof(struct options, admit), "chance|threshold", "chance",
-     "Admit s bytes with probability exp(-s/c), or if s <= c", NULL, NULL},
-    {"tune", SETTING_CHOICE, offsetof(struct options, tune), "model|hill-climb", "model",
-     "Choose c with the Markov model, or with two shadow caches", NULL, NULL},
-    {"c", SETTING_SIZE, offsetof(struct options, c), "SIZE", NULL,
-     "Fixes c; with tune=hill-climb, where c starts", "1", NULL},
+    SETTING(options, "admit", CHOICE, admit, "chance|threshold", "chance",
+            "Admit s bytes with probability exp(-s/c), or if s <= c"),
+    SETTING(options, "tune", CHOICE, tune, "model|hill-climb", "model",
+            "Choose c with the Markov model, or with two shadow caches"),
+    SETTING(options, "c", SIZE, c, "SIZE", NULL, "Fixes c; with tune=hill-climb, where c starts",
+            "1"),
     {0},
 };
 

@@ -23,10 +23,10 @@ struct options {
 };
 
 static const struct setting settings[] = {
-    {"adapt", SETTING_CHOICE, offsetof(struct options, adapt), ADAPT_WINDOW_CHOICES, "none",
-     "How the window follows the traffic", NULL, NULL},
-    {"window", SETTING_REAL, offsetof(struct options, window), "PERCENT", "10",
-     "The window's part of the cache, or where it starts", "0", "100"},
+    SETTING(options, "adapt", CHOICE, adapt, ADAPT_WINDOW_CHOICES, "none",
+            "How the window follows the traffic"),
+    SETTING(options, "window", REAL, window, "PERCENT", "10",
+            "The window's part of the cache, or where it starts", "0", "100"),
     {0},
 };
 

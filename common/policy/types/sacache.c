@@ -48,10 +48,10 @@
 #define FORGOTTEN 0.25F
 
 static const struct setting settings[] = {
-    {"half-life", SETTING_COUNT, offsetof(struct sacache_options, half_life), "REQUESTS", NULL,
-     "How fast request counts decay; searched for if not given", "8", "1000000000000"},
-    {"max-window", SETTING_REAL, offsetof(struct sacache_options, max_window), "SHARE", "1",
-     "The most of the cache that may go to blocks for being recent", "0", "1"},
+    SETTING(sacache_options, "half-life", COUNT, half_life, "REQUESTS", NULL,
+            "How fast request counts decay; searched for if not given", "8", "1000000000000"),
+    SETTING(sacache_options, "max-window", REAL, max_window, "SHARE", "1",
+            "The most of the cache that may go to blocks for being recent", "0", "1"),
     {0},
 };
 

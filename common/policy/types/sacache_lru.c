@@ -21,8 +21,8 @@ struct options {
 };
 
 static const struct setting settings[] = {
-    {"c", SETTING_SIZE, offsetof(struct options, c), "SIZE", NULL,
-     "Admit reads shorter than this on their first miss; searched for if not given", "1", NULL},
+    SETTING(options, "c", SIZE, c, "SIZE", NULL,
+            "Admit reads shorter than this on their first miss; searched for if not given", "1"),
     {0},
 };
 

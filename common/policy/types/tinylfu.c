@@ -12,11 +12,10 @@ struct options {
 static const enum region_rule rules[] = {REGION_LRU, REGION_LFU, REGION_RANDOM};
 
 static const struct setting settings[] = {
-    {"evict", SETTING_CHOICE, offsetof(struct options, evict), "lru|lfu|random", "lru",
-     "The eviction rule", NULL, NULL},
-    SKETCH_SAMPLE_SETTING(offsetof(struct options, sample)),
-    {"doorkeeper", SETTING_FLAG, offsetof(struct options, doorkeeper), NULL, "yes",
-     "Keep first requests out of the counters", NULL, NULL},
+    SETTING(options, "evict", CHOICE, evict, "lru|lfu|random", "lru", "The eviction rule"),
+    SKETCH_SAMPLE_SETTING(options),
+    SETTING(options, "doorkeeper", FLAG, doorkeeper, NULL, "yes",
+            "Keep first requests out of the counters"),
     {0},
 };
 

@@ -35,16 +35,16 @@ static const enum region_rule rules[] = {
 };
 
 static const struct setting settings[] = {
-    {"victims", SETTING_CHOICE, offsetof(struct options, victims), "av|qv|iv", "av",
-     "Compare a candidate with its victims' sum, with each in turn, or with the first", NULL, NULL},
-    {"evict", SETTING_CHOICE, offsetof(struct options, evict),
-     "slru|random|sampled-frequency|sampled-size|sampled-frequency-size|sampled-needed-size",
-     "slru", "The main region's eviction rule", NULL, NULL},
-    {"adapt", SETTING_CHOICE, offsetof(struct options, adapt), ADAPT_CHOICES, "none",
-     "What follows the traffic, and how", NULL, NULL},
-    {"window", SETTING_REAL, offsetof(struct options, window), "PERCENT", "1",
-     "The window's part of the cache, or where it starts", "0", "100"},
-    SKETCH_SAMPLE_SETTING(offsetof(struct options, sample)),
+    SETTING(options, "victims", CHOICE, victims, "av|qv|iv", "av",
+            "Compare a candidate with its victims' sum, with each in turn, or with the first"),
+    SETTING(options, "evict", CHOICE, evict,
+            "slru|random|sampled-frequency|sampled-size|sampled-frequency-size|sampled-needed-size",
+            "slru", "The main region's eviction rule"),
+    SETTING(options, "adapt", CHOICE, adapt, ADAPT_CHOICES, "none",
+            "What follows the traffic, and how"),
+    SETTING(options, "window", REAL, window, "PERCENT", "1",
+            "The window's part of the cache, or where it starts", "0", "100"),
+    SKETCH_SAMPLE_SETTING(options),
     {0},
 };
 

@@ -90,8 +90,11 @@ bool slot_set_meets(const struct slot_set *a, const struct slot_set *b)
 uint32_t slot_set_count(const struct slot_set *set)
 {
     uint32_t count = 0;
-    for (size_t i = 0; i < sizeof set->bits; i++)
-        count += (uint32_t)__builtin_popcount(set->bits[i]);
+    for (size_t i = 0; i < sizeof set->bits; i += sizeof(uint64_t)) {
+        uint64_t word;
+        memcpy(&word, set->bits + i, sizeof word);
+        count += word != 0 ? (uint32_t)__builtin_popcountll(word) : 0;
+    }
     return count;
 }
 

@@ -18,3 +18,5 @@ foreach(source ${tests} ${benchmarks})
         add_test(NAME ${name} COMMAND ${name})
     endif()
 endforeach()
+
+add_subdirectory(simulation)

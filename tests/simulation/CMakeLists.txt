@@ -1,0 +1,13 @@
+# Links the product's own libraries. Each REPLACE or WATCH in the sources becomes a --wrap option.
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.c)
+add_executable(simulation ${sources})
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
+foreach(source ${sources})
+    file(STRINGS ${source} lines REGEX "^(REPLACE|WATCH)\\(")
+    list(TRANSFORM lines REPLACE "^[A-Z]+\\(([a-z_]+),.*" "LINKER:--wrap=\\1")
+    target_link_options(simulation PRIVATE ${lines})
+endforeach()
+target_compile_options(simulation PRIVATE -Wno-unused-parameter -U_FORTIFY_SOURCE)
+target_link_libraries(simulation PRIVATE agent cachenode storagenode)
+set_target_properties(simulation PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+add_test(NAME simulation COMMAND simulation)

@@ -1,0 +1,198 @@
+#include "tests/simulation/nodes.h"
+
+#include <stdio.h>
+
+#include "cachenode/node.h"
+#include "common/base/thread.h"
+#include "storagenode/tend.h"
+#include "tests/simulation/faults.h"
+#include "tests/simulation/maps.h"
+#include "tests/simulation/platform/disk.h"
+#include "tests/simulation/platform/fiber.h"
+#include "tests/simulation/platform/network.h"
+#include "tests/simulation/situations.h"
+#include "tests/simulation/trace.h"
+
+/* In the order of their machines. */
+static const char *const names[] = {"storage-0", "storage-1", "storage-2", "cache-0", "cache-1"};
+
+static struct node {
+    struct machine *machine;
+    struct storage_node *storage; /* While it may serve. */
+    struct timer start, exit;
+    uint64_t downtime;
+    bool committing;
+} nodes[STORAGES_MAX + CACHES_MAX];
+
+static size_t storages_in_use, caches_in_use;
+
+static struct node *node_on(const struct machine *machine)
+{
+    return machine->index < ARRAY_LEN(nodes) ? &nodes[machine->index] : NULL;
+}
+
+static void run_storage(struct node *node, const struct cluster *map, struct error *error)
+{
+    struct storage_node *storage =
+        storage_node_start(map, cluster_storage(map, node->machine->name), error);
+    if (storage == NULL)
+        return;
+    node->storage = storage;
+    storage_node_tend(storage, error);
+    node->storage = NULL;
+    storage_node_stop(storage);
+}
+
+static void run_cache(const struct node *node, const struct cluster *map, struct error *error)
+{
+    struct cache_node *cache =
+        cache_node_start(map, cluster_cache(map, node->machine->name), error);
+    stop_signal_wait(FOREVER);
+    cache_node_stop(cache);
+}
+
+static void *run(void *argument)
+{
+    struct node *node = argument;
+    struct error error = {0};
+    TRACE("starts");
+    if (node->machine->index < STORAGES_MAX)
+        run_storage(node, maps_load(node->machine), &error);
+    else
+        run_cache(node, maps_load(node->machine), &error);
+    TRACE("exits. %s", error.message);
+    world_at(&node->exit, world.now);
+    return NULL;
+}
+
+static void on_start(struct timer *timer)
+{
+    struct node *node = CONTAINER_OF(timer, struct node, start);
+    node->machine->told_to_stop = false;
+    node->downtime = MILLISECOND;
+    fiber_start(node->machine, run, node);
+}
+
+static void end_process(struct node *node, bool silently)
+{
+    fibers_kill(node->machine);
+    network_drop_machine(node->machine, silently);
+    node->storage = NULL;
+    node->committing = false;
+    timer_stop(&world.agenda, &node->exit);
+    world_at(&node->start, world.now + node->downtime);
+}
+
+static void on_process_exit(struct timer *timer)
+{
+    end_process(CONTAINER_OF(timer, struct node, exit), false);
+}
+
+void nodes_begin(size_t storage_count, size_t cache_count)
+{
+    storages_in_use = storage_count;
+    caches_in_use = cache_count;
+    for (size_t i = 0; i < ARRAY_LEN(nodes); i++) {
+        nodes[i] = (struct node){.machine = world_add_machine(names[i]),
+                                 .start.fire = on_start,
+                                 .exit.fire = on_process_exit};
+        if (i < STORAGES_MAX ? i < storage_count : i - STORAGES_MAX < cache_count)
+            world_at(&nodes[i].start, below(MILLISECOND));
+    }
+}
+
+struct machine *nodes_add_storage(void)
+{
+    struct node *node = &nodes[storages_in_use++];
+    reach(JOINED);
+    world_at(&node->start, world.now + spread(MILLISECOND, world.weather.longest_delay));
+    return node->machine;
+}
+
+void nodes_crash(struct machine *machine, bool reboot, uint64_t downtime)
+{
+    struct node *node = node_on(machine);
+    if (node == NULL || !machine_is_up(machine))
+        return;
+    TRACE("FAULT: %s %s", machine->name, reboot ? "loses power" : "is killed");
+    if (node->committing)
+        reach(CRASH_IN_COMMIT);
+    node->downtime = downtime;
+    end_process(node, reboot);
+    if (reboot) /* Its clock starts again. */
+        machine->clock_offset += SECOND - machine_clock(machine);
+}
+
+void nodes_stop(struct machine *machine, uint64_t downtime)
+{
+    struct node *node = node_on(machine);
+    if (node == NULL || !machine_is_up(machine))
+        return;
+    TRACE("FAULT: %s is told to stop", machine->name);
+    node->downtime = downtime;
+    machine->told_to_stop = true;
+    fiber_signal(machine, &machine->told_to_stop, true);
+}
+
+void observe_commit(bool durable)
+{
+    node_on(here())->committing = !durable;
+    TRACE("%s", durable ? "has synced" : "syncs");
+    faults_tempt(MOMENT_OF_COMMIT, here(), here());
+}
+
+bool nodes_is_handing_over(const struct machine *machine)
+{
+    const struct node *node = node_on(machine);
+    return node != NULL && node->storage != NULL && node->storage->ownership.outgoing.ticket != 0;
+}
+
+void nodes_check_owners(void)
+{
+    for (size_t key = 1; key < KEYS_MAX; key++) {
+        const char *owner = NULL;
+        for (size_t i = 0; i < storages_in_use; i++) {
+            const struct storage_node *storage = nodes[i].storage;
+            if (storage == NULL || !slot_set_has(&storage->ownership.owned, key_table[key].slot))
+                continue;
+            if (owner != NULL)
+                violation("two owners: %s and %s serve slot %u, at %.6f", owner, names[i],
+                          key_table[key].slot, (double)world.now / SECOND);
+            owner = names[i];
+        }
+    }
+}
+
+static const char *storage_unsettled(const struct storage_node *storage)
+{
+    if (storage == NULL || storage->writer == NULL)
+        return "is not serving";
+    const struct ownership *has = &storage->ownership;
+    if (has->outgoing.ticket != 0 || slot_set_count(&has->receiving) > 0)
+        return "has a transfer open";
+    if (slot_set_count(&has->leftover) > 0)
+        return "has records to delete";
+    struct slot_set share = cluster_share(maps_newest(), storage->identity.name);
+    return storage->identity.epoch != maps_newest()->epoch  ? "has an old map"
+           : memcmp(&share, &has->owned, sizeof share) != 0 ? "does not have just its share"
+                                                            : NULL;
+}
+
+const char *nodes_unsettled(void)
+{
+    static char text[640];
+    for (size_t i = 0; i < STORAGES_MAX + caches_in_use; i++) {
+        const struct node *node = &nodes[i];
+        if (i >= storages_in_use && i < STORAGES_MAX)
+            continue;
+        const char *why = !machine_is_up(node->machine) || node->machine->told_to_stop ? "is down"
+                          : i < STORAGES_MAX ? storage_unsettled(node->storage)
+                                             : NULL;
+        if (why == NULL)
+            continue;
+        snprintf(text, sizeof text, "%s %s. %s", names[i], why,
+                 node->storage != NULL ? node->storage->move_problem.message : "");
+        return text;
+    }
+    return NULL;
+}

@@ -1,0 +1,10 @@
+/* Each machine's disk: the part of LMDB and of the file system that the store uses, in memory. A
+ * commit takes time, is atomic, and is all that outlives a process. */
+#pragma once
+
+#include "tests/simulation/platform/world.h"
+
+void disks_reset(void);
+
+/* Defined by the simulation. It is called as a commit starts to sync, and when it is durable. */
+void observe_commit(bool durable);

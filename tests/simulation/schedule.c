@@ -1,0 +1,101 @@
+#include "tests/simulation/schedule.h"
+
+#include "tests/simulation/clients.h"
+#include "tests/simulation/faults.h"
+#include "tests/simulation/maps.h"
+#include "tests/simulation/nodes.h"
+#include "tests/simulation/platform/disk.h"
+#include "tests/simulation/platform/fiber.h"
+#include "tests/simulation/platform/heap.h"
+#include "tests/simulation/platform/network.h"
+#include "tests/simulation/situations.h"
+#include "tests/simulation/trace.h"
+
+#define LEASES_OF_FAULTS 6
+/* Beyond the product's longest time-out and pause together. */
+#define PATIENCE (60 * SECOND)
+#define LOOK_INTERVAL (10 * MILLISECOND)
+
+static uint64_t digest;
+
+static void run_until(uint64_t time)
+{
+    while (loop_next_due(&world.agenda) <= time) {
+        world_step();
+        digest = mix64(digest + world.now) ^ world.rng.state;
+        nodes_check_owners();
+    }
+    world.now = time;
+}
+
+static void await(const char *(*obstacle)(void))
+{
+    for (uint64_t deadline = world.now + PATIENCE; obstacle() != NULL;) {
+        if (world.now > deadline) {
+            history_check();
+            violation("not settled: %s", obstacle());
+        }
+        run_until(world.now + LOOK_INTERVAL);
+    }
+}
+
+static const char *bucket_missing(void)
+{
+    return clients_have_bucket() ? NULL : "the bucket is not made";
+}
+
+static const char *clients_busy(void)
+{
+    return clients_are_idle() ? NULL : "an operation never ends";
+}
+
+static void reset(uint64_t seed)
+{
+    heap_reset();
+    world_begin(seed);
+    fibers_reset();
+    network_reset();
+    disks_reset();
+    history_reset();
+    situations_reset();
+    digest = 0;
+}
+
+static void on_every_key(void (*ask)(size_t key), size_t key_count)
+{
+    for (size_t key = 0; key < key_count; key++)
+        ask(key);
+    await(clients_busy);
+}
+
+uint64_t schedule_run(uint64_t seed)
+{
+    reset(seed);
+    /* Only a long lease makes outages long enough to meet the product's fixed time-outs. */
+    uint64_t lease = (one_in(25) ? 3000 : ANY_OF(100, 200)) * MILLISECOND;
+    size_t storage_count = 1 + below(STORAGES_MAX), cache_count = 1 + below(CACHES_MAX);
+    size_t key_count = 1 + below(KEYS_MAX);
+    TRACE("a lease of %.1f s, and %zu keys", (double)lease / SECOND, key_count);
+    nodes_begin(storage_count, cache_count);
+    clients_begin(2 + below(2));
+    maps_begin(lease, storage_count, cache_count);
+    faults_prepare(lease);
+    await(nodes_unsettled);
+    clients_start();
+    await(bucket_missing);
+
+    clients_work(key_count, lease / ANY_OF(2, 4, 8));
+    faults_begin();
+    run_until(world.now + LEASES_OF_FAULTS * lease);
+    run_until(faults_end());
+    clients_rest();
+    await(nodes_unsettled);
+    await(clients_busy);
+
+    /* These reads show that no acknowledged write was lost. */
+    on_every_key(clients_must_read, key_count);
+    on_every_key(clients_must_write, key_count);
+    on_every_key(clients_must_read, key_count);
+    history_check();
+    return digest;
+}

@@ -8,6 +8,7 @@
 #include "storagenode/store/collect.h"
 #include "storagenode/store/heads.h"
 #include "storagenode/store/journal.h"
+#include "storagenode/store/segment.h"
 #include "storagenode/store/space.h"
 #include "storagenode/store/upload.h"
 
@@ -79,6 +80,8 @@ static bool apply(struct txn *txn, struct store_job *job)
     reply_fail(job, txn->error);
     if (txn->broken || txn->changes != changes)
         return false;
+    if (job->reply.code == PB__CODE__NO_SPACE && job->data.size > 0)
+        return segment_give_up(txn, name.owner, job->request->block->segment);
     /* Failures free nothing, so their receipts may not eat into the reserve. */
     return !is_verdict(job->reply.code) || name.id.len == 0 || !space_claim(txn, 0) ||
            receipt_add(txn, name, job->reply.code, NULL);

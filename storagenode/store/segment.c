@@ -1,6 +1,7 @@
 #include "storagenode/store/segment.h"
 
 #include <inttypes.h>
+#include <xxhash.h>
 
 #include "common/base/alloc.h"
 #include "storagenode/store/extent.h"
@@ -108,6 +109,40 @@ static bool check_new_block(struct txn *txn, const struct segment *segment, uint
     return true;
 }
 
+static uint64_t *given_up_place(struct txn *txn, struct span key, uint64_t *hash)
+{
+    *hash = XXH3_64bits(key.data, key.len);
+    return &txn->store->given_up[*hash % ARRAY_LEN(txn->store->given_up)];
+}
+
+static bool was_given_up(struct txn *txn, struct span key)
+{
+    uint64_t hash;
+    const uint64_t *place = given_up_place(txn, key, &hash);
+    return *place == hash;
+}
+
+static bool condemn(struct txn *txn, struct span key, struct segment *segment)
+{
+    segment->state = SEGMENT_CONDEMNED;
+    segment->queued_ms = 0;
+    return save(txn, key, segment) && due_add(txn, DUE_DEAD, 0, key);
+}
+
+bool segment_give_up(struct txn *txn, uint64_t owner, struct span id)
+{
+    struct fields name;
+    struct span key = segment_key(&name, slot_of(owner), id);
+    struct segment segment;
+    enum lookup lookup = load(txn, key, &segment);
+    if (lookup != LOOKUP_FOUND || segment.owner != owner || segment.state != SEGMENT_STAGED)
+        return lookup != LOOKUP_FAILED;
+    uint64_t hash, *place = given_up_place(txn, key, &hash);
+    *place = hash;
+    txn->totals.garbage_bytes += segment.size;
+    return unqueue(txn, key, &segment) && condemn(txn, key, &segment);
+}
+
 bool segment_stage(struct txn *txn, uint64_t owner, const struct store_job *job, bool committing)
 {
     if (job->data.size == 0)
@@ -116,6 +151,8 @@ bool segment_stage(struct txn *txn, uint64_t owner, const struct store_job *job,
     struct fields name, block_name, value = {0};
     struct span key = segment_key(&name, slot_of(owner), job->request->block->segment);
     struct span block = block_key(&block_name, key, index), staged;
+    if (was_given_up(txn, key))
+        return FAIL(txn->error, NO_SPACE, "the store was full for another block of this write");
 
     struct segment segment;
     enum lookup lookup = load(txn, key, &segment);
@@ -246,7 +283,5 @@ bool segment_collect(struct txn *txn, const struct due *due, uint64_t release_ma
             return lookup == LOOKUP_MISSING && txn_delete(txn, TABLE_SEGMENTS, key);
     } while (segment.end == 1 || (txn->released < release_max && !space_txn_is_full(txn)));
 
-    segment.state = SEGMENT_CONDEMNED;
-    segment.queued_ms = 0;
-    return save(txn, key, &segment) && due_add(txn, DUE_DEAD, 0, key);
+    return condemn(txn, key, &segment);
 }

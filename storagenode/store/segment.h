@@ -10,6 +10,10 @@
  * must go on to commit the segment or fail. */
 bool segment_stage(struct txn *txn, uint64_t owner, const struct store_job *job, bool committing);
 
+/* For a segment whose block was refused for lack of space. Those before it have filled the store,
+ * so they are queued for collection, and those still on their way will be refused. */
+bool segment_give_up(struct txn *txn, uint64_t owner, struct span id);
+
 /* Fails unless the segment is staged for this key, and whole. */
 bool segment_commit(struct txn *txn, uint64_t owner, const Pb__Segment *segment);
 

@@ -37,6 +37,13 @@ uint64_t space_file_size(const struct store *store)
     return (info.me_last_pgno + 1) * store->page_size;
 }
 
+uint64_t space_allocated(const struct store *store)
+{
+    struct stat file;
+    uint64_t taken = fstat(store->data_fd, &file) == 0 ? (uint64_t)file.st_blocks * 512 : 0;
+    return MAX(taken, space_file_size(store));
+}
+
 static uint64_t disk_available(const struct store *store)
 {
     /* If the file system will not say, a failing write will. */

@@ -11,6 +11,9 @@
 uint64_t space_map_size(const struct store *store);
 
 uint64_t space_file_size(const struct store *store);
+
+/* The same, with what an earlier run took from the file system ahead of time. */
+uint64_t space_allocated(const struct store *store);
 uint64_t space_ceiling(const struct store *store);
 bool space_disk_is_full(const struct store *store);
 

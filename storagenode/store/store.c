@@ -128,7 +128,7 @@ static bool start(struct store *store, const struct store_config *config, bool i
     }
     if (!txn_commit(&txn))
         return false;
-    store->allocated = space_file_size(store);
+    store->allocated = space_allocated(store);
     return fsync(store->dir_fd) == 0 || fail_errno(error, "sync its directory");
 }
 

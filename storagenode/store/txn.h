@@ -36,6 +36,7 @@ struct store {
     uint64_t allocated; /* What the file system has set aside for the file. */
     uint64_t unsettled; /* Freed by the last commit. LMDB reuses it only after the next one. */
     bool collection_failing;
+    uint64_t given_up[256]; /* Hashes of segments that lately did not fit; see segment.h. */
     struct slot_set barred; /* Frozen for a move, or given away: no job may write to them. */
     bool buckets_frozen;
     struct journal *journal; /* NULL unless slots are being copied; see journal.h. */

@@ -88,6 +88,21 @@ TEST(a_full_store_reads_deletes_and_gets_its_space_back)
     bed_free(bed);
 }
 
+TEST(a_segment_that_does_not_fit_gives_its_space_back_at_once)
+{
+    struct bed *bed = bed_start(8 * MIB);
+    uint32_t index = 0;
+    while (bed_run(bed, bed_stage(bed, KEY, 1, index, MIB)) == PB__CODE__OK)
+        index++;
+    assert_int_equal(store_usage(bed->store).garbage_bytes, index * MIB);
+    for (uint32_t later = 1; later <= 4; later++)
+        EXPECT(bed, bed_stage(bed, KEY, 1, index + later, MIB), NO_SPACE);
+    EXPECT(bed, bed_put(bed, KEY, 2, index * MIB), OK);
+    EXPECT(bed, bed_delete(bed, KEY), OK);
+    bed_expect_no_leak(bed);
+    bed_free(bed);
+}
+
 TEST(a_store_full_of_tiny_objects_keeps_to_its_limit_while_they_are_deleted)
 {
     for (uint64_t size = 0; size <= 100; size += 100) {
@@ -153,6 +168,7 @@ int main(void)
         cmocka_unit_test(a_superseded_segment_outlasts_its_readers),
         cmocka_unit_test(an_abandoned_segment_expires_in_steps_and_cannot_be_committed_meanwhile),
         cmocka_unit_test(a_full_store_reads_deletes_and_gets_its_space_back),
+        cmocka_unit_test(a_segment_that_does_not_fit_gives_its_space_back_at_once),
         cmocka_unit_test(a_store_full_of_tiny_objects_keeps_to_its_limit_while_they_are_deleted),
         cmocka_unit_test(a_store_above_a_lowered_limit_still_deletes),
         cmocka_unit_test(a_commit_that_the_disk_refuses_fails_only_the_jobs_that_do_not_fit),

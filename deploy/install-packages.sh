@@ -17,7 +17,7 @@ test=(
     openssl prometheus chromium fonts-dejavu-core man-db iproute2
     python3-grpcio python3-grpc-tools python3-protobuf
     python3-boto3 awscli rclone s3cmd docker-registry skopeo openssl
-    etcd-server
+    etcd-server strace python3-lmdb
 )
 # Node from another source brings its own npm, which conflicts with Debian's.
 command -v npm >/dev/null || test+=(nodejs npm)

@@ -1,0 +1,79 @@
+"""A storage node's files as seen from outside, and ways to run the node under other programs."""
+
+import os
+import struct
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+
+import lmdb
+import pytest
+
+from harness import BIN, environment, wait_for
+
+NODE = "storage-0"
+# The tests of disks want every read to reach the disk, and a restart to be over soon.
+BARE = {"cache_nodes": 0, "storage_nodes": 1, "lease": "100ms"}
+FUTEX_OWNER = 0x7FFFFFFF
+
+
+def start_under(cluster, *wrapper):
+    """Starts the node through a command that becomes it, and returns once it serves."""
+    command = [*map(str, wrapper), BIN / "sacache-storagenode", "--cluster", cluster.file,
+               "--name", NODE]
+    # ASan would refuse a preloaded library, and its leak check cannot run under a tracer.
+    relaxed = os.environ.get("ASAN_OPTIONS", "") + ":verify_asan_link_order=0:detect_leaks=0"
+    before = len(cluster.log())
+    with cluster.log_file.open("a") as log:
+        node = cluster.by_hand[NODE] = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=log, stderr=log,
+            env=environment(cluster.env | ({"ASAN_OPTIONS": relaxed} if wrapper else {})))
+    wait_for(lambda: node.poll() is not None or "serving on" in cluster.log()[before:], "the node")
+    assert node.poll() is None, cluster.log()[before:]
+
+
+def clock_ahead(cluster, minutes):
+    """A wrapper that sets the node's wall clock forward, or back."""
+    library = cluster.dir / f"ahead-{minutes}.so"
+    subprocess.run(["cc", "-shared", "-fPIC", f"-DAHEAD_SECONDS={minutes * 60}", "-o", library,
+                    Path(__file__).with_name("clock_ahead.c")], check=True)
+    return ["env", f"LD_PRELOAD={library}"]
+
+
+@contextmanager
+def small_disk(path, size, kind):
+    """Yields a file system of its own, which only a private mount namespace has."""
+    path.mkdir()
+    if kind == "tmpfs":
+        flags, mount = "-Urm", f"mount -t tmpfs -o size={size} tmpfs ."
+    else:
+        flags, mount = "-m", f"mkfs.{kind} -q -m 0 -b 4096 disk {size >> 10}k && mount disk ."
+    with subprocess.Popen(["unshare", flags, "sh", "-c", f"({mount}) >&2 && echo && exec cat"],
+                          cwd=path, stdin=subprocess.PIPE, stdout=subprocess.PIPE,
+                          stderr=subprocess.PIPE) as holder:
+        if not holder.stdout.readline():
+            pytest.skip(f"cannot mount a private {kind}: {holder.stderr.read().decode().strip()}")
+        yield Path(f"/proc/{holder.pid}/root{path}")
+
+
+def records(folder, table, running=False):
+    """A table's keys and values. Unless the node is running, its lock file is left alone."""
+    with lmdb.open(str(folder), readonly=True, lock=running, max_dbs=16, map_size=1 << 36) as env:
+        database = env.open_db(table.encode(), create=False)
+        with env.begin(database, buffers=True) as txn:
+            for key, value in txn.cursor():
+                yield bytes(key), value
+
+
+def staged_segments(folder, running=False):
+    """The bytes so far of each segment that has not been committed."""
+    return {key: int.from_bytes(value[13:21], "big")
+            for key, value in records(folder, "segments", running)
+            if len(key) == 18 and value[4] == 0}
+
+
+def in_transaction(folder):
+    """Whether LMDB's write mutex has an owner, living or dead. It has a cache line of its own."""
+    with open(folder / "lock.mdb", "rb") as lock:
+        lock.seek(64 if os.uname().machine == "x86_64" else 128)
+        return struct.unpack("I", lock.read(4))[0] & FUTEX_OWNER != 0

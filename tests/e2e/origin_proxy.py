@@ -149,8 +149,8 @@ class Proxy(ThreadingHTTPServer):
 
     request_queue_size = 512
 
-    def __init__(self, store, certificate=None):
-        super().__init__(("127.0.0.1", 0), Exchange)
+    def __init__(self, store, certificate=None, port=0):
+        super().__init__(("127.0.0.1", port), Exchange)
         self.store = store
         self.lock = threading.Lock()
         self.rules, self.requests, self.unannounced = [], [], set()

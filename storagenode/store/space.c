@@ -40,8 +40,9 @@ uint64_t space_file_size(const struct store *store)
 uint64_t space_allocated(const struct store *store)
 {
     struct stat file;
-    uint64_t taken = fstat(store->data_fd, &file) == 0 ? (uint64_t)file.st_blocks * 512 : 0;
-    return MAX(taken, space_file_size(store));
+    if (fstatat(store->dir_fd, "data.mdb", &file, 0) != 0)
+        file.st_blocks = 0;
+    return MAX((uint64_t)file.st_blocks * 512, space_file_size(store));
 }
 
 static uint64_t disk_available(const struct store *store)

@@ -231,8 +231,8 @@ def test_every_acknowledgement_follows_its_sync(bare, pb):
           f"{len(history.metas)} commits")
 
 
-@pytest.mark.parametrize("error, code, cause", [("EIO", "INTERNAL", "Input/output error"),
-                                                ("ENOSPC", "NO_SPACE", "No space left")])
+@pytest.mark.parametrize("error, code, cause", [
+    ("EIO", "INTERNAL", "Input/output error"), *[("ENOSPC", "NO_SPACE", "No space left")] * SOAK])
 def test_a_write_whose_sync_fails_is_refused(bare, pb, error, code, cause):
     # Each thread has a count of its own, so those that sync once at start-up are spared.
     writes = Writes(pb, bare, "-e", f"inject=fsync,fdatasync:error={error}:when=3+3")

@@ -14,7 +14,7 @@ from contextlib import ExitStack
 import lmdb
 import pytest
 import yaml
-from botocore.exceptions import BotoCoreError
+from botocore.exceptions import BotoCoreError, ClientError
 
 from harness import SOAK, Cluster, wait_for
 from resizing import save
@@ -23,6 +23,9 @@ from stores import BARE, NODE, small_disk, start_under
 from streams import ReadStream
 
 ROOM = (256 if SOAK else 16) * MIB
+# For each block to damage: the object's size, and the byte.
+PLACES = {"first": (3 * MIB, 5000), "middle": (3 * MIB, MIB + 5000), "only": (100, 50),
+          "last": (3 * MIB + 100, 3 * MIB + 50)}
 
 
 def content(key, size):
@@ -37,6 +40,7 @@ def fill(s3, prefix):
             response = s3.request("PUT", f"/full/{key}", content(key, size))
             if response.status != 200:
                 assert response.error == (507, "InsufficientStorage"), response.body
+                assert b" is full" in response.body, f"no reserve was left: {response.body}"
                 break
             sizes[key] = size
             assert sum(sizes.values()) < ROOM, "the store took more than its room"
@@ -133,10 +137,9 @@ def flip(cluster, needle):
     return changed
 
 
-@pytest.mark.parametrize("size, at", [(100, 50), (3 * MIB, 5000), (3 * MIB, MIB + 5000),
-                                      (3 * MIB + 100, 3 * MIB + 50)],
-                         ids=["only", "first", "middle", "last"])
-def test_a_flipped_bit_is_reported_and_never_served(cached, pb, tmp_path, size, at):
+@pytest.mark.parametrize("place", list(PLACES)[:None if SOAK else 2])
+def test_a_flipped_bit_is_reported_and_never_served(cached, pb, tmp_path, place):
+    size, at = PLACES[place]
     s3, key, block = Endpoint.of(cached), f"key-{at}", at // MIB
     path, data = f"bits/{key}", random.Random(at).randbytes(size)
     cached.put(path, data)
@@ -161,16 +164,16 @@ def test_a_flipped_bit_is_reported_and_never_served(cached, pb, tmp_path, size, 
     # Often enough for the agent's own cache to take an interest.
     for _ in range(8):
         response = s3.request("GET", f"/{path}")
-        if block == 0 or response.status != 200:
+        if block == 0:
             assert response.error == (500, "InternalError") and b"checksum" in response.body
         else:
-            assert int(response.headers["Content-Length"]) == size
+            assert (response.status, int(response.headers["Content-Length"])) == (200, size)
             assert data[:block * MIB].startswith(response.body)
         response = s3.request("GET", f"/{path}", headers={"Range": f"bytes={at}-{at}"})
         assert response.error == (500, "InternalError")
-    with pytest.raises((BotoCoreError, s3.boto.exceptions.ClientError)):
+    with pytest.raises(BotoCoreError if block else ClientError):
         s3.get("bits", key)
-    with pytest.raises(s3.boto.exceptions.ClientError, match="InternalError"):
+    with pytest.raises(ClientError, match="InternalError"):
         s3.boto.copy_object(Bucket="bits", Key="copy", CopySource=path)
     assert "copy" not in s3.keys("bits")
     if size > MIB:

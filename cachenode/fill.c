@@ -67,6 +67,7 @@ static void send_fill(struct fill *fill)
     Pb__Direct direct = PB__DIRECT__INIT;
     request.id = fill->by_request.key;
     request.read_length = first->read_length;
+    request.impatient = first->impatient;
     if (name->kind == ENTRY_BLOCK) {
         block.segment = name->bucket;
         span_put(&block.index, name->key);

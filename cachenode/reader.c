@@ -188,6 +188,7 @@ static void on_request(void *context, struct wire_item *item)
         .direct_session = request->direct != NULL ? request->direct->session : 0,
         .arrived = loop_now(reader->shard->loop),
         .head_only = request->head_only,
+        .impatient = request->impatient,
         .knows_version = request->known_version.len > 0,
     };
     reader->unanswered++;

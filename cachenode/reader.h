@@ -12,7 +12,7 @@ struct ask {
     uint64_t read_length;
     uint64_t direct_session; /* 0 if the reader takes no direct sends. */
     uint64_t arrived;
-    bool head_only;
+    bool head_only, impatient;
     bool knows_version;
     uint8_t known_version[ID_SIZE];
 };

@@ -49,7 +49,10 @@ static void send_failure(struct session *session, uint64_t id, uint32_t slot,
     reply.code = error->code;
     reply.message = (char *)error->message;
     reply.held = held;
-    session->node->metrics.errors += !code_is_answer(error->code) && reply.owner == NULL;
+    if (error->code == PB__CODE__OVERLOADED)
+        session->node->metrics.overloads++;
+    else
+        session->node->metrics.errors += !code_is_answer(error->code) && reply.owner == NULL;
     if (error->code == PB__CODE__CORRUPT)
         log_error("%s", error->message);
     rpc_stream_send(session->stream, &reply.base, (struct span){0}, NULL);
@@ -178,7 +181,8 @@ static void start_read(struct session *session, const Pb__ReadRequest *request)
     struct error error;
     if (!read_request_check(request, &hash, &slot, &error) ||
         !storage_node_accepts(node, slot, request->epoch, &error) ||
-        !session_has_room(session, &error)) {
+        !session_has_room(session, &error) ||
+        (request->impatient && !session_is_prompt(session, &error))) {
         send_failure(session, request->id, slot, &error, false);
         return;
     }

@@ -97,6 +97,12 @@ bool session_has_room(const struct session *session, struct error *error)
            FAIL(error, OVERLOADED, "%d requests are waiting on this stream", OPEN_REQUESTS_MAX);
 }
 
+bool session_is_prompt(const struct session *session, struct error *error)
+{
+    return !congestion_exceeds(&session->reads, READ_CONGESTION, loop_now(session->node->loop)) ||
+           FAIL(error, OVERLOADED, "over a second of reads is waiting for its disk");
+}
+
 void session_begin_request(struct session *session)
 {
     session->open_requests++;
@@ -111,6 +117,7 @@ void session_end_request(struct session *session)
 void session_read(struct session *session, struct disk_read *read)
 {
     session_begin_request(session);
+    congestion_join(&session->reads, loop_now(session->node->loop));
     list_append(&session->waiting, &read->done.link);
     dispatch(session);
 }
@@ -118,6 +125,7 @@ void session_read(struct session *session, struct disk_read *read)
 void session_read_done(struct session *session)
 {
     session->at_disk--;
+    congestion_leave(&session->reads, loop_now(session->node->loop));
     dispatch(session);
     session_end_request(session);
 }

@@ -1,6 +1,7 @@
 /* A stream to this node, of either kind. It lives until its last request is done. */
 #pragma once
 
+#include "common/metrics/congestion.h"
 #include "common/rpc/server.h"
 #include "storagenode/node.h"
 
@@ -13,6 +14,7 @@ struct session {
 
     struct list waiting; /* Reads that have yet to go to the disk. */
     size_t at_disk;
+    struct congestion reads; /* Both of those. */
 
     struct table_link as_target; /* Its key is the session's id, or 0 until it asks for one. */
     struct holder *holder;       /* NULL unless it has asked for a lease. */
@@ -29,6 +31,9 @@ void session_serve(struct storage_node *node, struct rpc_stream *stream,
 
 /* Whether there is room for another request. */
 bool session_has_room(const struct session *session, struct error *error);
+
+/* Whether a new read would be answered soon. */
+bool session_is_prompt(const struct session *session, struct error *error);
 
 /* Counts a request, until session_end_request(), which may free the session. */
 void session_begin_request(struct session *session);

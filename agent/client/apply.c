@@ -14,6 +14,7 @@ struct apply {
     struct arena arena;
     Pb__StoreRequest *request;
     struct payload data;
+    struct congestion *queue; /* That counts it, if it is bulk. */
     client_done_fn *done;
     void *context;
 };
@@ -28,6 +29,8 @@ static void cancel(struct client_op *op)
     struct apply *apply = CONTAINER_OF(op, struct apply, op);
     if (apply->call.client != NULL)
         call_end(&apply->call);
+    if (apply->queue != NULL)
+        congestion_leave(apply->queue, loop_now(apply->call.client->loop));
     list_remove(&apply->refusal.link);
     payload_clear(&apply->data);
     arena_free(&apply->arena);
@@ -159,6 +162,10 @@ static struct client_op *start(struct client *client, struct apply *apply,
     if (data != NULL)
         payload_add_range(&apply->data, data, 0, data->size);
     call_begin(&apply->call, client, &type, 0);
+    if (lane_size_for(apply->data.size) == LANE_BULK) {
+        apply->queue = &apply->call.peer->bulk_writes;
+        congestion_join(apply->queue, loop_now(client->loop));
+    }
     return &apply->op;
 }
 

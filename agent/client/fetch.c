@@ -9,6 +9,11 @@ static struct fetch *fetch_of(struct call *call)
     return CONTAINER_OF(call, struct fetch, call);
 }
 
+static bool is_impatient(const struct fetch *fetch)
+{
+    return fetch->impatient != NULL && *fetch->impatient;
+}
+
 static void send_request(struct fetch *fetch, struct lane *lane, struct lane *direct_lane)
 {
     Pb__ReadRequest request = PB__READ_REQUEST__INIT;
@@ -21,6 +26,7 @@ static void send_request(struct fetch *fetch, struct lane *lane, struct lane *di
     request.known_version = fetch->known_version;
     request.head_only = fetch->head_only;
     request.read_length = fetch->read_length;
+    request.impatient = is_impatient(fetch);
     if (fetch->segment != NULL) {
         block.segment = span_of(fetch->segment, ID_SIZE);
         block.index = fetch->index;
@@ -84,9 +90,10 @@ static void failed(struct call *call, const struct error *error)
 
 static void lost(struct call *call, const struct error *error)
 {
+    bool gives_up = error->code == PB__CODE__OVERLOADED && is_impatient(fetch_of(call));
     if (call->peer->is_cache) {
         attempt(call);
-    } else if (code_is_transient(error->code)) {
+    } else if (code_is_transient(error->code) && !gives_up) {
         retry(call, error);
     } else {
         call_end(call);

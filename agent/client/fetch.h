@@ -20,6 +20,7 @@ struct fetch {
     uint64_t hash;      /* key_hash() or block_hash() */
     uint32_t slot;
     uint64_t read_length;
+    const bool *impatient; /* While this is set and true, OVERLOADED from storage is final. */
     /* Exactly one of `fetched` and `error` is set. */
     void (*done)(struct fetch *fetch, const struct fetched *fetched, const struct error *error);
 

@@ -13,6 +13,7 @@
 #include "common/base/table.h"
 #include "common/cluster/follow.h"
 #include "common/cluster/placement.h"
+#include "common/metrics/congestion.h"
 #include "common/rpc/reads.h"
 
 /* Bulk has its own connection, so that small requests never queue behind a large transfer. */
@@ -50,6 +51,7 @@ struct peer {
     uint64_t failed_at;
     struct error failure;
     uint64_t pinged_at; /* See storage_is_silent(). */
+    struct congestion bulk_writes;
 
     /* Cache nodes. */
     uint32_t shards;

@@ -9,6 +9,8 @@
 #define WINDOW_MAX 8
 #define WINDOW_MIN 2
 #define CLIENT_READ_AHEAD 48
+/* So small a part of a block is copied, and then does not keep the rest in memory. */
+#define COPIED_MAX (64 * KIB)
 
 /* A block of the range. */
 struct piece {
@@ -30,7 +32,7 @@ struct read {
     struct arena arena;
     const Pb__Head *head;
     struct payload first_block; /* What came with the head. */
-    bool all_hits;
+    bool all_hits, impatient;
 
     /* The part of the range that has not been asked for yet. */
     bool has_range;
@@ -91,6 +93,26 @@ static void deliver(struct read *read, const struct payload *block, size_t skip,
     payload_clear(&part);
 }
 
+/* Moves the block into the piece. */
+static void fill_piece(struct piece *piece, struct payload *block, bool hit)
+{
+    piece->arrived = true;
+    piece->hit = hit;
+    if (piece->length > COPIED_MAX || piece->length == block->size) {
+        piece->data = *block;
+        *block = (struct payload){0};
+        return;
+    }
+    struct payload part = {0};
+    uint8_t *copy = xmalloc(piece->length);
+    payload_add_range(&part, block, piece->skip, piece->length);
+    payload_copy_out(&part, copy);
+    payload_add_owned(&piece->data, copy, piece->length);
+    piece->skip = 0;
+    payload_clear(&part);
+    payload_clear(block);
+}
+
 static void on_piece(struct fetch *fetch, const struct fetched *fetched, const struct error *error);
 
 /* Takes the next block off the unasked part of the range. */
@@ -113,9 +135,7 @@ static void ask_next(struct read *read)
     read->unasked -= piece->length;
 
     if (read->segment == 0 && index == 0 && read->first_block.size > 0) {
-        piece->data = read->first_block;
-        piece->arrived = piece->hit = true;
-        read->first_block = (struct payload){0};
+        fill_piece(piece, &read->first_block, true);
         return;
     }
     piece->lookup.fetch = (struct fetch){.segment = segment->id.data,
@@ -125,6 +145,7 @@ static void ask_next(struct read *read)
                                          .hash = block_hash(segment->id.data, index),
                                          .slot = read->head_lookup.fetch.slot,
                                          .read_length = read->range_length,
+                                         .impatient = &read->impatient,
                                          .done = on_piece};
     lookup_start(&piece->lookup, read->client);
 }
@@ -153,6 +174,7 @@ static bool step(struct read *read)
         return false;
     struct piece *piece = CONTAINER_OF(list_shift(&read->pieces), struct piece, link);
     read->all_hits &= piece->hit;
+    read->impatient = false;
     deliver(read, &piece->data, piece->skip, piece->length);
     free_piece(read, piece);
     return true;
@@ -182,14 +204,10 @@ static void advance_later(struct read *read)
 static void on_piece(struct fetch *fetch, const struct fetched *fetched, const struct error *error)
 {
     struct piece *piece = CONTAINER_OF(fetch, struct piece, lookup.fetch);
-    if (error != NULL) {
+    if (error != NULL)
         set_error(piece->read, error);
-    } else {
-        piece->arrived = true;
-        piece->hit = fetched->hit;
-        piece->data = *fetched->data;
-        *fetched->data = (struct payload){0};
-    }
+    else
+        fill_piece(piece, fetched->data, fetched->hit);
     advance(piece->read);
 }
 
@@ -247,6 +265,8 @@ struct read *read_open(struct client *client, const struct read_params *params,
     fetch->slot = slot_of(fetch->hash);
     fetch->head_only = params->head_only;
     fetch->read_length = params->length_hint;
+    read->impatient = params->impatient;
+    fetch->impatient = &read->impatient;
     fetch->done = on_head;
     lookup_start(&read->head_lookup, client);
     return read;
@@ -261,6 +281,11 @@ void read_range(struct read *read, uint64_t offset, uint64_t length)
     if (offset >= read->first_block.size)
         payload_clear(&read->first_block);
     advance_later(read);
+}
+
+size_t read_footprint(const Pb__Head *head, uint64_t length)
+{
+    return length <= COPIED_MAX ? length : MIN(head->size, WINDOW_MIN * BLOCK_SIZE);
 }
 
 void read_pause(struct read *read, bool paused)

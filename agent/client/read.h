@@ -10,6 +10,8 @@ struct read_params {
      * not. Any range can still be read. */
     bool head_only;
     uint64_t length_hint; /* Of the range to come, if it is known not to be the whole; else 0. */
+    /* Until its first bytes are delivered, fail with OVERLOADED rather than join a long queue. */
+    bool impatient;
 };
 
 struct read_handler {
@@ -31,6 +33,9 @@ struct read *read_open(struct client *client, const struct read_params *params,
 
 /* Asks, once, for bytes that lie within the object. `length` may be 0. */
 void read_range(struct read *read, uint64_t offset, uint64_t length);
+
+/* The most that a read of `length` bytes holds, apart from its share of the client's read-ahead. */
+size_t read_footprint(const Pb__Head *head, uint64_t length);
 
 /* While paused, no data is delivered, and the read-ahead stops when its window is full. */
 void read_pause(struct read *read, bool paused);

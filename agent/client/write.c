@@ -141,6 +141,27 @@ static void stage_block(struct write *write)
     staging->op = send_with_block(write, request, on_staged, staging);
 }
 
+size_t write_footprint(uint64_t length)
+{
+    /* The block that is being filled, and one that is staged before the caller has paused. */
+    return MIN(length, (WINDOW_MIN + 2) * BLOCK_SIZE);
+}
+
+bool write_is_prompt(struct client *client, struct span bucket, struct span key, uint64_t length,
+                     struct error *error)
+{
+    /* A few writes fill the client's window by themselves, and one sync can take a while. */
+    static const struct congestion_limit limit = {CLIENT_WRITE_BEHIND, SECOND, 2 * SECOND};
+    struct peer *storage =
+        storage_peer(client, client->placement.owner[slot_of(key_hash(bucket, key))]);
+    if (lane_size_for(length) == LANE_SMALL ||
+        !congestion_exceeds(&storage->bulk_writes, limit, loop_now(client->loop)))
+        return true;
+    peer_error(storage, PB__CODE__OVERLOADED, "over two seconds of writes are waiting for it",
+               error);
+    return false;
+}
+
 struct write *write_open(struct client *client, struct span bucket, struct span key,
                          const struct write_handler *handler, void *context)
 {

@@ -13,6 +13,13 @@ struct write_handler {
     client_done_fn *end;
 };
 
+/* The most that a write of `length` bytes holds, apart from its share of the client's window. */
+size_t write_footprint(uint64_t length);
+
+/* Fails with OVERLOADED if such a write would join a long queue for its storage node. */
+bool write_is_prompt(struct client *client, struct span bucket, struct span key, uint64_t length,
+                     struct error *error);
+
 /* Borrows the handler. Every write is closed by its caller. */
 struct write *write_open(struct client *client, struct span bucket, struct span key,
                          const struct write_handler *handler, void *context);

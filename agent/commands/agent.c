@@ -23,6 +23,8 @@ static const struct setting flags[] = {
             "Append a line of JSON for each request; - is standard output"),
     SETTING(endpoint_options, "max-connections", COUNT, max_connections, "N", "4096",
             "Refuse connections past this", "1"),
+    SETTING(endpoint_options, "max-buffered", SIZE, max_buffered, "SIZE", "2GiB",
+            "Answer SlowDown when requests in progress would hold more", "64MiB"),
     SETTING(endpoint_options, "idle-timeout", DURATION, idle_timeout, "TIME", "60s",
             "Drop a client that sends no request, or stops reading", "100ms"),
     SETTING(endpoint_options, "request-timeout", DURATION, request_timeout, "TIME", "20s",

@@ -4,6 +4,9 @@
 
 #include "agent/s3/chunked.h"
 
+/* The document as it grows, its tree, and the answer. */
+#define XML_GROWTH 8
+
 struct s3_body {
     uint64_t size, limit;
     bool has_length;
@@ -284,6 +287,7 @@ static void parse(struct s3_call *call, struct digests *digests)
 
 void s3_body_read_xml(struct s3_call *call, const struct xml_body *kind)
 {
-    if (prepare(call, kind))
+    uint64_t length = call->http->chunked ? XML_SIZE_MAX : call->http->content_length;
+    if (prepare(call, kind) && s3_reserve(call, XML_GROWTH * MIN(length, XML_SIZE_MAX)))
         s3_body_read(call, collect, parse);
 }

@@ -8,6 +8,7 @@
 #include "common/base/log.h"
 
 #define SCRATCH_KEPT MIB
+#define NO_MEMORY "Requests in progress hold all the memory of --max-buffered."
 
 struct s3_call *s3_call_new(struct s3_worker *worker, struct http_request *http)
 {
@@ -34,6 +35,24 @@ bool s3_count(struct s3_call *call, const char *name, const struct span *value, 
         return true;
     return S3_FAIL(call, InvalidArgument, "%s must be an integer between 0 and %d, not '%s'.", name,
                    INT32_MAX, PRINTABLE(*value));
+}
+
+bool s3_reserve(struct s3_call *call, size_t bytes)
+{
+    return http_reserve(call->http, bytes) || S3_FAIL(call, SlowDown, NO_MEMORY);
+}
+
+bool s3_open_write(struct s3_call *call, uint64_t length, size_t other,
+                   const struct write_handler *handler)
+{
+    struct client *client = call->worker->client;
+    struct error error;
+    if (!write_is_prompt(client, call->bucket, call->key, length, &error))
+        return s3_succeeded(call, &error);
+    if (!s3_reserve(call, write_footprint(length) + other))
+        return false;
+    call->write = write_open(client, call->bucket, call->key, handler, call);
+    return true;
 }
 
 void s3_respond(struct s3_call *call, int status)
@@ -80,6 +99,12 @@ void s3_finish_xml(struct s3_call *call, const char *root)
 {
     struct text *document = &call->worker->scratch;
     xml_close(document, root);
+    /* What a write has done must be told, and its body has paid for that. */
+    if (call->http->status == 0 && call->http->method == METHOD_GET &&
+        !http_reserve(call->http, document->len)) {
+        s3_error_begin(call, S3_SlowDown, NO_MEMORY);
+        xml_close(document, "Error");
+    }
     if (call->http->status == 0)
         s3_respond(call, 200);
     http_header(call->http, "Content-Type", LITERAL("application/xml"));

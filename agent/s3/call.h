@@ -79,6 +79,14 @@ static inline struct span or_empty(const struct span *value)
 /* Reads a whole number up to INT32_MAX, and leaves `number` alone if `value` is NULL or empty. */
 bool s3_count(struct s3_call *call, const char *name, const struct span *value, uint64_t *number);
 
+/* Sets memory aside for the call, `bytes` in all, or answers SlowDown. */
+bool s3_reserve(struct s3_call *call, size_t bytes);
+
+/* Opens call->write for at most `length` bytes, or answers SlowDown. The call needs `other` bytes
+ * of memory besides. */
+bool s3_open_write(struct s3_call *call, uint64_t length, size_t other,
+                   const struct write_handler *handler);
+
 /* Starts the response. Add any headers, and go on with http_end_headers() or one of the next two.
  */
 void s3_respond(struct s3_call *call, int status);

@@ -84,8 +84,8 @@ static void on_head(void *context, const Pb__Head *head)
         target->head.metadata = head->metadata;
     }
     digests_begin(&copy->digests, copy->algorithm);
-    call->write = write_open(call->worker->client, call->bucket, call->key, &handler, call);
-    read_range(call->read, range.offset, range.length);
+    if (s3_open_write(call, range.length, read_footprint(head, range.length), &handler))
+        read_range(call->read, range.offset, range.length);
 }
 
 static void on_data(void *context, const struct payload *data)
@@ -117,7 +117,7 @@ static void open_source(struct s3_call *call)
     static const struct read_handler handler = {
         .head = on_head, .data = on_data, .end = on_source_end};
     const struct copy *copy = call->state;
-    struct read_params params = {.bucket = copy->bucket, .key = copy->key};
+    struct read_params params = {.bucket = copy->bucket, .key = copy->key, .impatient = true};
     if (copy->has_spec) {
         params.head_only = copy->spec.first >= BLOCK_SIZE;
         params.length_hint = copy->spec.last - copy->spec.first + 1;

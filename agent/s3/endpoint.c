@@ -28,6 +28,7 @@ struct endpoint {
     const struct cluster *cluster;
     struct client_options client_options;
     struct http_options http_options;
+    struct http_budget budget;
     struct s3_access access;
     struct access_log *log;
 
@@ -165,7 +166,9 @@ struct endpoint *endpoint_start(const struct cluster *cluster,
         (struct endpoint){.cluster = cluster,
                           .client_options = options->client,
                           .http_options = {.idle_timeout = options->idle_timeout,
-                                           .request_timeout = options->request_timeout},
+                                           .request_timeout = options->request_timeout,
+                                           .budget = &endpoint->budget},
+                          .budget.limit = options->max_buffered,
                           .worker_count = options->threads > 0 ? options->threads : core_count()};
     open_loop(&endpoint->uv);
     if (!open_resources(endpoint, options, error)) {
@@ -206,6 +209,7 @@ void endpoint_measure(struct endpoint *endpoint, struct meter *total)
     for (size_t i = 0; i < endpoint->worker_count; i++)
         loop_call(endpoint->workers[i].loop, read_meter,
                   &(struct reading){&endpoint->workers[i], total});
+    total->metrics.buffered_bytes = (double)endpoint->budget.used;
     meter_read_local(total, endpoint->client_options.local);
 }
 

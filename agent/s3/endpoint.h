@@ -9,7 +9,7 @@ struct endpoint_options {
     uint64_t threads;                            /* 0 is one for each core. */
     const char *tls_cert, *tls_key, *access_log; /* Each may be NULL. */
     uint64_t cache_size;                         /* 0 for none. */
-    uint64_t max_connections, idle_timeout, request_timeout;
+    uint64_t max_connections, max_buffered, idle_timeout, request_timeout;
     struct client_options client;
 };
 

@@ -105,6 +105,14 @@ static bool select_bytes(struct s3_call *call, struct get *get)
     return false;
 }
 
+static size_t footprint_of(const struct s3_call *call, const struct get *get)
+{
+    size_t reading = read_footprint(get->head, get->range.length);
+    size_t sending = http_send_footprint(call->http, get->range.length, BLOCK_SIZE);
+    /* A block is in one place or the other, and a lone one passes straight through. */
+    return get->head->size <= BLOCK_SIZE ? MAX(reading, sending) : reading + sending;
+}
+
 static void on_head(void *context, const Pb__Head *head)
 {
     struct s3_call *call = context;
@@ -118,7 +126,8 @@ static void on_head(void *context, const Pb__Head *head)
         respond_not_modified(call, head);
     } else if (select_bytes(call, get)) {
         if (call->http->method == METHOD_GET && get->range.length > 0) {
-            read_range(call->read, get->range.offset, get->range.length);
+            if (s3_reserve(call, footprint_of(call, get)))
+                read_range(call->read, get->range.offset, get->range.length);
             return;
         }
         respond(call, get);
@@ -163,6 +172,7 @@ void s3_get_object(struct s3_call *call)
 
     struct read_params params = {.bucket = call->bucket,
                                  .key = call->key,
+                                 .impatient = true,
                                  .head_only = call->http->method == METHOD_HEAD || get->part > 1};
     if (get->has_spec) {
         const struct range_spec *spec = &get->spec;

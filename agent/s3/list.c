@@ -98,6 +98,9 @@ static struct listing *begin(struct s3_call *call, const struct dialect *dialect
     return s3_count(call, name, s3_parameter(call, name), &listing->limit) ? listing : NULL;
 }
 
+/* A usual entry, while the nodes' pages are merged. */
+#define ENTRY_FOOTPRINT ((size_t)512)
+
 static void send_request(struct s3_call *call, Pb__StoreRequest__OpCase op)
 {
     const struct listing *listing = call->state;
@@ -116,7 +119,8 @@ static void send_request(struct s3_call *call, Pb__StoreRequest__OpCase op)
         request.list_uploads = &uploads;
     else
         request.list_objects = &range;
-    call->op = client_list(call->worker->client, &request, respond, call);
+    if (s3_reserve(call, range.limit * ENTRY_FOOTPRINT))
+        call->op = client_list(call->worker->client, &request, respond, call);
 }
 
 static void add_object(const struct listing *listing, struct text *out, const Pb__Entry *entry)

@@ -21,6 +21,7 @@ void meter_count(struct meter *meter, const struct s3_call *call)
         metrics->written_bytes += (double)http->content_length;
     metrics->refusals += http->status >= 400 && http->status < 500;
     metrics->errors += http->status >= 500 || (succeeded && call->error != S3_NO_ERROR);
+    metrics->slowdowns += call->error == S3_SlowDown;
     bool is_read = http->method == METHOD_GET || http->method == METHOD_HEAD;
     histogram_add(is_read ? &metrics->read_seconds : &metrics->write_seconds, now - call->started);
 

@@ -11,7 +11,9 @@
     X(written_bytes, COUNTER, "Bytes of the bodies of successful PUT requests")               \
     X(refusals, COUNTER, "Requests answered with a status of 400 to 499")                     \
     X(errors, COUNTER, "Requests answered with a status of 500 or more, or broken off by us") \
+    X(slowdowns, COUNTER, "Those of the errors that were SlowDown")                           \
     X(connections, GAUGE, "Open connections of clients")                                      \
+    X(buffered_bytes, GAUGE, "Memory set aside for requests, out of --max-buffered")          \
     X(threads, GAUGE, "Serving threads")                                                      \
     X(origin_spared_requests, COUNTER, "Reads of an origin's objects that needed no node")    \
     X(origin_spared_bytes, COUNTER, "Bytes of data that those brought")                       \

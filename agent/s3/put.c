@@ -49,8 +49,9 @@ static void receive(struct s3_call *call)
     const struct put *put = call->state;
     if (!s3_body_require(call, put->target.upload_algorithm))
         return;
-    call->write = write_open(call->worker->client, call->bucket, call->key, &handler, call);
-    s3_body_read(call, on_content, on_content_end);
+    uint64_t length = call->http->has_length ? call->http->content_length : UPLOAD_SIZE_MAX;
+    if (s3_open_write(call, length, 0, &handler))
+        s3_body_read(call, on_content, on_content_end);
 }
 
 void s3_put_object(struct s3_call *call)

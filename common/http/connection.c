@@ -23,6 +23,7 @@ static void on_closed(uv_handle_t *handle)
     struct http_connection *connection = CONTAINER_OF(handle, struct http_connection, tcp);
     http_output_free(&connection->queued);
     http_output_free(&connection->writing);
+    http_budget_settle(connection, true);
     text_free(&connection->input);
     arena_free(&connection->arena);
     tls_session_free(connection->tls);
@@ -81,6 +82,7 @@ static bool step_serving(struct http_connection *connection, struct span *input)
 {
     struct exchange *exchange = &connection->exchange;
     if (exchange->finished) {
+        http_budget_settle(connection, true);
         if (exchange->keep_alive)
             begin_exchange(connection);
         else
@@ -136,13 +138,16 @@ static void on_read(uv_stream_t *stream, ssize_t size, const uv_buf_t *buffer);
 static void on_allocate(uv_handle_t *handle, size_t suggested, uv_buf_t *buffer)
 {
     (void)suggested;
-    *buffer =
-        uv_buf_init(CONTAINER_OF(handle, struct http_connection, tcp)->server->input, READ_SIZE);
+    struct http_connection *connection = CONTAINER_OF(handle, struct http_connection, tcp);
+    bool is_taken = connection->phase == PHASE_LINGER ||
+                    (connection->exchange.body_wanted && connection->reserved > 0);
+    *buffer = uv_buf_init(connection->server->input, is_taken ? READ_SIZE : EARLY_READ_SIZE);
 }
 
 /* Decides what to wait for next. */
 static void settle(struct http_connection *connection)
 {
+    http_budget_settle(connection, false);
     enum wait wait = wait_of(connection);
     bool between_requests = wait == WAIT_IDLE || wait == WAIT_HEAD || wait == WAIT_CLOSE;
     if ((between_requests && connection->input_ended) ||

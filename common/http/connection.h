@@ -10,6 +10,8 @@
 #include "common/http/server.h"
 
 #define READ_SIZE (256 * KIB)
+/* Unless a large body is wanted, since what is read too early has to be kept. */
+#define EARLY_READ_SIZE (32 * KIB)
 #define SEND_WINDOW (2 * MIB)
 
 struct http_server {
@@ -97,6 +99,9 @@ struct http_connection {
     uv_write_t write;
     bool output_ended;
 
+    /* Of the budget: for this request, and for what earlier ones have left unsent. */
+    size_t reserved, reserved_earlier;
+
     enum wait wait;
     uint64_t waiting_since_ms;
     uint64_t received, written, progress_mark;
@@ -117,6 +122,9 @@ void http_connection_open(struct http_connection *connection);
 void http_connection_run(struct http_connection *connection);
 void http_connection_check_time(struct http_connection *connection);
 void http_connection_close(struct http_connection *connection);
+
+/* budget.c. Gives back what is no longer held. */
+void http_budget_settle(struct http_connection *connection, bool request_over);
 
 /* server.c */
 void http_server_schedule(struct http_connection *connection);

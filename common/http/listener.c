@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "common/base/log.h"
+#include "common/rpc/accept.h"
 
 #define ACCEPT_BATCH 64
 #define RETRY_MS 200
@@ -115,8 +116,9 @@ static void warn_rarely(struct http_listener *listener, const char *cause)
 static void hand_over(struct http_listener *listener, int descriptor)
 {
     static const char busy[] = "HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\n"
-                               "Retry-After: 1\r\nContent-Length: 21\r\n\r\n"
-                               "Too many connections\n";
+                               "Retry-After: 1\r\nContent-Length: 75\r\n\r\n"
+                               "<Error><Code>SlowDown</Code>"
+                               "<Message>Too many connections</Message></Error>";
     struct http_server *best = listener->servers[0];
     size_t total = 0;
     for (size_t i = 0; i < listener->server_count; i++) {
@@ -143,7 +145,8 @@ static void on_readable(uv_poll_t *poll, int status, int events)
     (void)events;
     struct http_listener *listener = poll->data;
     for (int i = 0; i < ACCEPT_BATCH; i++) {
-        int descriptor = accept4(listener->descriptor, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
+        int descriptor =
+            accept_plainly(listener->descriptor, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
         if (descriptor >= 0) {
             hand_over(listener, descriptor);
             continue;

@@ -86,6 +86,13 @@ bool http_parse_query(struct span query, struct arena *arena, struct http_fields
 bool http_is_token(struct span name);
 bool http_is_value(struct span value);
 
+/* Raises the memory that is set aside for the request to `bytes`, or returns false if the server's
+ * budget lacks that. It is given back when the response has left, or the connection has gone. */
+bool http_reserve(struct http_request *request, size_t bytes);
+
+/* The most that a body of `length` holds here, if it is sent in payloads of at most `piece`. */
+size_t http_send_footprint(const struct http_request *request, uint64_t length, size_t piece);
+
 /* Starts or resumes the body, with "100 Continue" if the client expects that. A request that is
  * answered before its body was read closes its connection. */
 void http_read_body(struct http_request *request);

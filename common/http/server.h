@@ -3,6 +3,7 @@
  * at a time for each connection. The process must ignore SIGPIPE. */
 #pragma once
 
+#include <stdatomic.h>
 #include <uv.h>
 
 #include "common/http/request.h"
@@ -11,10 +12,17 @@
 /* A body must advance by this many bytes in each time-out. */
 #define HTTP_PROGRESS_MIN (4 * KIB)
 
+/* See http_reserve(). Servers on several threads may share one. */
+struct http_budget {
+    size_t limit;
+    atomic_size_t used;
+};
+
 struct http_options {
-    uint64_t idle_timeout;    /* Between requests, and for a client to take more of a response. */
-    uint64_t request_timeout; /* For all the headers, and for a client to send more of a body. */
-    struct tls_context *tls;  /* Borrowed. NULL for plain HTTP. */
+    uint64_t idle_timeout;      /* Between requests, and for a client to take more of a response. */
+    uint64_t request_timeout;   /* For all the headers, and for a client to send more of a body. */
+    struct tls_context *tls;    /* Borrowed. NULL for plain HTTP. */
+    struct http_budget *budget; /* Borrowed. NULL for no limit. */
 };
 
 /* Borrows the handler. */

@@ -63,6 +63,7 @@ struct metric {
     X(commits, COUNTER, "Synced transactions, which concurrent writes share")                  \
     X(invalidations, COUNTER, "Invalidations sent")                                            \
     X(errors, COUNTER, "Requests that failed for a fault of the node, its disk or the map")    \
+    X(overloads, COUNTER, "Reads turned away because too many were waiting")                   \
     X(load, GAUGE, "Recent work a second: 1 for each request and each 32 KiB")                 \
     X(read_seconds, HISTOGRAM, "Time for a read, its wait for the disk included")              \
     X(write_seconds, HISTOGRAM, "Time for a write, with its invalidations and its sync")       \

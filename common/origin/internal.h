@@ -12,6 +12,7 @@
 #include <uv.h>
 
 #include "common/base/random.h"
+#include "common/metrics/congestion.h"
 #include "common/origin/credentials.h"
 #include "common/origin/libcurl.h"
 #include "common/origin/origin.h"
@@ -19,7 +20,9 @@
 /* Reads and writes queue apart, so that long uploads never hold up reads. */
 struct queue {
     struct list waiting;
-    size_t waiting_count, running;
+    struct congestion congestion; /* Of those. */
+    size_t running;
+    atomic_bool congested; /* For any thread to read. */
 };
 
 struct origin {

@@ -36,6 +36,9 @@ struct origin_counts origins_counts(const struct origins *origins);
 
 const struct origin_config *origin_config(const struct origin *origin);
 
+/* Whether a new read would wait long for its turn. */
+bool origin_is_congested(const struct origin *origin);
+
 /* A hash of its URL. */
 uint64_t origin_id(const struct origin *origin);
 

@@ -78,7 +78,7 @@ static void dispatch(struct origin *origin, struct queue *queue)
     size_t most = queue == &origin->reads ? READS_RUNNING_MAX : WRITES_RUNNING_MAX;
     while (queue->running < most && !list_empty(&queue->waiting)) {
         struct exchange *exchange = exchange_of(list_shift(&queue->waiting));
-        queue->waiting_count--;
+        congestion_leave(&queue->congestion, clock_now());
         queue->running++;
         list_append(&origin->origins->running, &exchange->task.link);
         /* An upload takes as long as it takes, so it is judged by its progress. */
@@ -86,6 +86,12 @@ static void dispatch(struct origin *origin, struct queue *queue)
             exchange->deadline = UINT64_MAX;
         attempt(exchange, clock_now());
     }
+    queue->congested = congestion_exceeds(&queue->congestion, READ_CONGESTION, clock_now());
+}
+
+bool origin_is_congested(const struct origin *origin)
+{
+    return origin->reads.congested;
 }
 
 static void finish(struct exchange *exchange)
@@ -98,7 +104,7 @@ void schedule_add(struct exchange *exchange)
 {
     struct origin_request *request = &exchange->request;
     struct queue *queue = queue_of(request);
-    if (queue->waiting_count >= WAITING_MAX) {
+    if (queue->congestion.waiting >= WAITING_MAX) {
         request_fail(request, PB__CODE__ORIGIN_FAILED, "%d requests are waiting", WAITING_MAX);
         answer(exchange);
         return;
@@ -106,7 +112,7 @@ void schedule_add(struct exchange *exchange)
     exchange->deadline =
         clock_now() + request->origin->config->timeout * (is_write(request) ? 4 : 1);
     list_append(&queue->waiting, &exchange->task.link);
-    queue->waiting_count++;
+    congestion_join(&queue->congestion, clock_now());
     dispatch(request->origin, queue);
 }
 
@@ -155,7 +161,7 @@ static void expire(struct queue *queue, uint64_t now, Pb__Code code, const char 
 {
     while (!list_empty(&queue->waiting) && exchange_of(queue->waiting.next)->deadline <= now) {
         struct exchange *exchange = exchange_of(list_shift(&queue->waiting));
-        queue->waiting_count--;
+        congestion_leave(&queue->congestion, clock_now());
         request_fail(&exchange->request, code, "%s", cause);
         answer(exchange);
     }

@@ -71,7 +71,7 @@ static void stop_deadlock_detection(void)
 void rpc_init(void)
 {
     stop_deadlock_detection();
-    /* One EMFILE stops a gRPC listener for good. */
+    /* Every stream has a connection of its own. */
     struct rlimit files;
     if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
         files.rlim_cur = files.rlim_max;

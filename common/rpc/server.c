@@ -8,6 +8,7 @@
 #endif
 
 #include "common/base/ready.h"
+#include "common/rpc/accept.h"
 #include "common/rpc/address.h"
 #include "common/rpc/health.h"
 #include "common/rpc/internal.h"
@@ -16,6 +17,10 @@
 #include "grpc_health/health.pb-c.h"
 
 #define CALLS_PER_LOOP_MAX 16384
+#define CONNECTIONS_MAX 16384
+/* gRPC buffers a message whole before it looks at its size. Past this, it ends calls instead. */
+#define RECEIVED_MAX (512 * MIB)
+#define HANDSHAKE_TIMEOUT_MS 10000
 
 /* A method, and its one outstanding request for the next call. */
 struct method {
@@ -218,13 +223,37 @@ static bool has_service(void *context, const char *service)
     return false;
 }
 
+static grpc_server *create_server(void)
+{
+    grpc_resource_quota *quota = grpc_resource_quota_create("server");
+    grpc_resource_quota_resize(quota, RECEIVED_MAX);
+    const grpc_arg own[] = {
+        {.type = GRPC_ARG_POINTER,
+         .key = GRPC_ARG_RESOURCE_QUOTA,
+         .value.pointer = {quota, grpc_resource_quota_arg_vtable()}},
+        {.type = GRPC_ARG_INTEGER,
+         .key = GRPC_ARG_SERVER_HANDSHAKE_TIMEOUT_MS,
+         .value.integer = HANDSHAKE_TIMEOUT_MS},
+    };
+    const grpc_channel_args *shared = rpc_channel_args();
+    grpc_arg *all = xmalloc(sizeof own + shared->num_args * sizeof *all);
+    memcpy(all, own, sizeof own);
+    memcpy(all + ARRAY_LEN(own), shared->args, shared->num_args * sizeof *all);
+    grpc_server *server =
+        grpc_server_create(&(grpc_channel_args){ARRAY_LEN(own) + shared->num_args, all}, NULL);
+    free(all);
+    grpc_resource_quota_unref(quota);
+    return server;
+}
+
 struct rpc_server *rpc_server_new(const char *listen, struct loop *const *loops, size_t loop_count,
                                   struct error *error)
 {
     if (!security_may_listen(listen, error))
         return NULL;
     struct rpc_server *server = xcalloc(1, sizeof *server);
-    grpc_server *inner = grpc_server_create(rpc_channel_args(), NULL);
+    accept_limit(CONNECTIONS_MAX);
+    grpc_server *inner = create_server();
     grpc_server_credentials *credentials = security_server_credentials(&server->certificates);
     int port = grpc_server_add_http2_port(inner, listen, credentials);
     grpc_server_credentials_release(credentials);

@@ -153,7 +153,7 @@ static void on_head(void *context, struct origin_object *object, const struct er
     land(flight, &landing);
 }
 
-/* Returns the new flight, or NULL if the passenger has joined one. */
+/* Returns the new flight, or NULL if the passenger has joined one or been turned away. */
 static struct flight *board(struct mirror *mirror, const struct flight *wanted, uint64_t hash,
                             struct passenger *passenger)
 {
@@ -169,6 +169,12 @@ static struct flight *board(struct mirror *mirror, const struct flight *wanted, 
             list_append(&other->passengers, &passenger->link);
             return NULL;
         }
+    }
+    if (passenger->impatient && origin_is_congested(origin)) {
+        struct error error = {PB__CODE__OVERLOADED,
+                              "over a second of reads is waiting for the origin"};
+        passenger->landed(passenger, &(struct landing){.error = &error});
+        return NULL;
     }
     struct flight *flight = xmemdup(wanted, sizeof *wanted);
     flight->mirror = mirror;

@@ -18,6 +18,7 @@ struct landing {
 struct passenger {
     struct list link;
     uint64_t read_length;
+    bool impatient; /* It may land at once, with OVERLOADED. */
     void (*landed)(struct passenger *passenger, const struct landing *landing);
 };
 

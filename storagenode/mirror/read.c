@@ -279,7 +279,8 @@ void mirror_read(struct mirror *mirror, struct session *session, const Pb__ReadR
                               .is_block = request->block != NULL,
                               .head_only = request->head_only,
                               .began = loop_now(mirror->loop),
-                              .passenger.read_length = request->read_length};
+                              .passenger.read_length = request->read_length,
+                              .passenger.impatient = request->impatient};
     struct error error;
     if (!read->is_block) {
         read->bucket = arena_copy(&read->arena, request->bucket);

@@ -137,9 +137,9 @@ def agent(cluster, *flags, certificate=None):
     try:
         wait_for(lambda: process.poll() is not None or "serving" in log_file.read_text(), "agent")
         assert process.poll() is None, log_file.read_text()
-        url = re.search(r"https?://\S+", log_file.read_text())[0]
+        url = re.search(r"serving S3 at (\S+)", log_file.read_text())[1]
         endpoint = Endpoint(url, "root", "secret", certificate)
-        endpoint.pid = process.pid
+        endpoint.pid, endpoint.log_file = process.pid, log_file
         yield endpoint
     finally:
         process.terminate()

@@ -1,4 +1,4 @@
-"""Misses, direct sends, the size limit, and losing cache nodes."""
+"""Misses, direct sends, and the size limit."""
 
 import random
 
@@ -59,17 +59,6 @@ def test_every_thread_of_a_node_takes_a_share(start_cluster):
     result = cluster.json("bench", "--zipf", 0, "--objects", 48, "--sizes", "1MiB",
                           "--warmup", 400, "--requests", 500)
     assert result["hit_ratio"] > 0.9
-
-
-def test_reads_go_on_without_any_cache_node(start_cluster):
-    cluster = start_cluster(cache_nodes=3)
-    data = store(cluster, 5 * MIB)
-    cluster.freeze("cache-0")
-    assert cluster.get("box/key") == data
-    cluster.kill("cache-1")
-    assert cluster.get("box/key") == data
-    cluster.freeze("cache-2")
-    assert cluster.get("box/key") == data
 
 
 def test_a_storage_node_that_is_gone_or_frozen_is_named(start_cluster):

@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from admin_support import fetch, samples
 from browser import Browser
 from deployment import Deployment, free_port
 from harness import PATIENCE, ROOT, Cluster, wait_for
@@ -20,24 +21,6 @@ from s3_support import Endpoint
 
 MONITORING = ROOT / "deploy/monitoring"
 HTML_KEY = "<img src=x onerror=\"document.title='owned'\"><script>alert(1)</script>&amp;"
-
-
-def fetch(address, path, **options):
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    try:
-        with opener.open(urllib.request.Request(f"http://{address}{path}", **options),
-                         timeout=PATIENCE) as response:
-            return response.status, response.read().decode()
-    except urllib.error.HTTPError as error:
-        return error.code, error.read().decode()
-    except OSError:
-        return None, ""
-
-
-def samples(address):
-    lines = [line for line in fetch(address, "/metrics")[1].splitlines() if line[0] != "#"]
-    return {re.sub(r'cluster="[^"]*",node="[^"]*",?', "", name).replace("{}", ""): float(value)
-            for name, value in (line.rsplit(" ", 1) for line in lines)}
 
 
 @pytest.fixture(scope="module")

@@ -1,16 +1,14 @@
-"""Connections: reuse, limits, time-outs, backpressure, TLS and the access log."""
+"""Connections: reuse, limits, backpressure, TLS and the access log."""
 
 import json
 import os
-import re
 import select
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
-from harness import wait_for
+from load_support import resident
 from s3_support import MIB, Endpoint, agent, read_response
 
 
@@ -65,30 +63,6 @@ def test_malformed_and_oversized_requests(s3, bucket):
         assert s3.request("POST", f"/{bucket}?delete", body).error == (400, code)
 
 
-def test_idle_and_trickling_clients_are_dropped(cluster, bucket):
-    with agent(cluster, "--idle-timeout", "1s", "--request-timeout", "300ms") as s3:
-        for start in (b"GET / HTTP/1.1\r\nA: ", s3.head("PUT", f"/{bucket}/k", MIB)):
-            with s3.connect() as (link, replies):
-                link.sendall(start)
-                wait_for(lambda: link.send(b"x") and select.select([link], [], [], 0)[0], "a reply")
-                assert read_response(replies).error == (400, "RequestTimeout")
-        with s3.connect() as (_, replies):
-            assert replies.read() == b""
-
-
-def test_the_limit_on_connections(cluster):
-    with agent(cluster, "--max-connections", 2) as s3:
-        with s3.connect(), s3.connect(), s3.connect() as (_, replies):
-            assert read_response(replies).status == 503
-
-        def served():
-            try:
-                return s3.request("GET", "/").status == 200
-            except ConnectionError:
-                return False
-        wait_for(served, "room for a connection")
-
-
 def test_https_and_the_access_log(cluster, bucket, tmp_path):
     certificate, key, log = tmp_path / "cert.pem", tmp_path / "key.pem", tmp_path / "log"
     subprocess.run(["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt",
@@ -108,10 +82,6 @@ def test_https_and_the_access_log(cluster, bucket, tmp_path):
         ("ListBuckets", "", "", 403)]
     assert "PEM" in cluster.run("agent", "--tls-cert", key, "--tls-key", key, status=1,
                                 env={"SACACHE_ACCESS_KEY": "a", "SACACHE_SECRET_KEY": "b"}).stderr
-
-
-def resident(pid, field="VmRSS"):
-    return int(re.search(field + r":\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024
 
 
 def test_a_long_xml_namespace_is_not_multiplied(cluster, bucket):

@@ -38,6 +38,15 @@ def cpu_seconds(pid):
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
+def running_threads(pid):
+    running = set()
+    for thread in Path(f"/proc/{pid}/task").iterdir():
+        with suppress(OSError):
+            if "State:\tR" in (thread / "status").read_text():
+                running.add(thread)
+    return running
+
+
 def host_and_port(address):
     host, port = address.split(":")
     return host, int(port)

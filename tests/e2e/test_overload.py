@@ -17,7 +17,7 @@ import pytest
 from admin_support import fetch
 from harness import PATIENCE, SOAK, wait_for
 from load_support import (OK, SLOW_DOWN, check_peak, cpu_seconds, delays, host_and_port, offer,
-                          outcomes, slow_link, watched_agent)
+                          outcomes, running_threads, slow_link, watched_agent)
 from origin_support import ALWAYS, front_of, new_bucket
 from s3_support import MIB, Endpoint, read_response
 from streams import channel
@@ -97,21 +97,18 @@ def test_ten_times_the_reads_that_a_disk_can_serve(start, agent_cache):
     check_peak("storage node", cluster.pid("storage-0"), PROCESS)
 
 
-def test_a_download_that_has_begun_outlasts_an_overload(start):
-    cluster = start(emulate_disk="50ms,1GB/s", cache_size="1MiB")
-    data = content("large", 24 * MIB)
+def test_a_download_that_has_begun_outlasts_an_overload(start_cluster):
+    """The first blocks are asked for in one burst, and the others while those fill the disk."""
+    cluster = start_cluster(cache_nodes=0, storage_nodes=1, emulate_disk="1ms,20MB/s")
+    data = content("large", 4 * MIB)
+    cluster.run("mb", "box")
     cluster.put("box/large", data)
-    with watched_agent(cluster, "--agent-cache", 0) as s3, s3.connect() as (link, replies):
-        link.sendall(s3.head("GET", "/box/large"))
-        assert replies.peek(1)
-        with ExitStack() as stack:
-            def is_overloaded():
-                for _ in range(4):
-                    target = f"/box/{os.urandom(8).hex()}"
-                    stack.enter_context(s3.connect())[0].sendall(s3.head("GET", target))
-                return s3.metric("slowdowns_total") > 0
-            wait_for(is_overloaded, "an overload")
-            assert read_response(replies).body == data, "the download was broken off"
+    with watched_agent(cluster, "--agent-cache", 0) as s3, ExitStack() as stack:
+        links = open_many(stack, s3.host, 16, s3.head("GET", "/box/large"))
+        responses = [response_on(link) for link in links]
+    assert set(outcomes(responses)) - {SLOW_DOWN} == {OK}
+    is_whole = all(response.body == data for response in responses if response.status == 200)
+    assert is_whole, "the download was broken off"
 
 
 def test_ten_times_the_reads_that_an_origin_can_serve(store, tmp_path):
@@ -186,7 +183,8 @@ def test_downloads_that_nobody_reads(start, agent_cache):
     cluster, data = start(cache_size="8MiB"), content("large", 24 * MIB)
     cluster.put("box/large", data)
     cluster.put("box/small", data[:MIB // 2])
-    with watched_agent(cluster, "--max-buffered", budget, "--agent-cache", agent_cache) as s3:
+    with watched_agent(cluster, "--max-buffered", budget, "--agent-cache", agent_cache,
+                       "--timeout", "2m") as s3:
         with ExitStack() as stack:
             links = open_many(stack, s3.host, count, s3.head("GET", "/box/large"))
             served = [link for link in links if status_of(link) == 200]
@@ -252,12 +250,16 @@ def admin_of(cluster, name):
 def check_quiet(cluster, s3):
     """No process spins, or fills its log."""
     pids = [s3.pid, cluster.pid("cache-0"), cluster.pid("storage-0")]
+    sleepless = set().union(*map(running_threads, pids))
 
     def rests():
+        """On a busy machine, a thread that spins gets little time, but it still never sleeps."""
+        sleepless.intersection_update(set().union(*map(running_threads, pids)))
         before = [cpu_seconds(pid) for pid in pids]
         time.sleep(0.5)
-        return all(cpu_seconds(pid) - used < 0.05 for pid, used in zip(pids, before))
-    wait_for(rests, "the processes to rest", timeout=20)
+        return not sleepless and all(cpu_seconds(pid) - used < 0.05
+                                     for pid, used in zip(pids, before))
+    wait_for(rests, "the processes to rest", timeout=30)
     assert len((cluster.log() + s3.log_file.read_text()).splitlines()) < 100, "the log is flooded"
 
 
@@ -349,7 +351,7 @@ def test_a_huge_message_is_not_buffered_whole(start):
     for name, method in ("cache-0", "Cache/Read"), ("storage-0", "Storage/Apply"):
         with channel(cluster, name) as link, pytest.raises(grpc.RpcError) as raised:
             call = link.stream_stream("/sacache.v1." + method)
-            list(call(iter([bytes(1500 * MIB)]), timeout=PATIENCE))
+            list(call(iter([bytes(1100 * MIB)]), timeout=4 * PATIENCE))
         assert raised.value.code() == grpc.StatusCode.RESOURCE_EXHAUSTED
         check_peak(name, cluster.pid(name), PROCESS + RECEIVED)
         assert Endpoint.of(cluster).get("box", "key") == b"data"

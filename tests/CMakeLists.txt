@@ -7,6 +7,9 @@ list(REMOVE_ITEM fixtures ${tests})
 add_library(fixtures STATIC ${fixtures})
 target_link_libraries(fixtures PUBLIC agent cachenode storagenode PkgConfig::cmocka)
 
+# The tests that preload it compile it themselves. This tells clang-tidy how.
+add_library(clock_ahead OBJECT EXCLUDE_FROM_ALL e2e/clock_ahead.c)
+
 # Each bench/*.c is a benchmark program, which ctest does not run.
 file(GLOB benchmarks CONFIGURE_DEPENDS bench/*.c)
 foreach(source ${tests} ${benchmarks})

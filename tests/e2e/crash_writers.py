@@ -1,6 +1,7 @@
 """S3 writers that know what each of their keys may hold after a crash."""
 
 import hashlib
+import math
 import random
 import re
 import time
@@ -27,16 +28,15 @@ class Writer:
         self.unchecked = set()
         self.upload = None  # The open one, and the ETags of its acknowledged parts.
         self.acknowledged = 0
-        self.last_request = (0, 0)  # When it began and ended.
+        self.requests = []  # When each of this run began, and when it was answered.
 
     def request(self, s3, method, target, body=b""):
-        began = time.monotonic()
+        self.requests.append(times := [time.monotonic(), math.inf])
         try:
             response = s3.request(method, f"/{BUCKET}/{target}", body)
         except (OSError, IndexError) as error:
             raise Unanswered from error
-        finally:
-            self.last_request = began, time.monotonic()
+        times[1] = time.monotonic()
         assert response.status < 300 and b"<Error>" not in response.body, response.body
         return response
 
@@ -79,7 +79,7 @@ class Writer:
 
     def run(self, s3, stop):
         """Returns whether its last request was answered."""
-        self.upload = None
+        self.upload, self.requests = None, []
         try:
             while not stop.is_set():
                 getattr(self, self.kind)(s3)

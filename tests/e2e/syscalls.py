@@ -103,10 +103,12 @@ class History:
         """Fails unless each mark was durable before the bytes of `reply` began to be sent."""
         sent = next((send.began for send in self.sends if reply in send.data), None)
         assert sent is not None, f"the trace lacks the reply to {what}"
+        recent = [write for write in reversed(self.writes) if write.ended < sent]
         for mark in marks:
-            writes = [write for write in self.writes if write.ended < sent and mark in write.data]
-            assert writes, f"{what} was acknowledged before it was written"
-            assert any((self.committed(write) or sent) < sent for write in writes), (
+            assert any(mark in write.data for write in recent), (
+                f"{what} was acknowledged before it was written")
+            assert any((self.committed(write) or sent) < sent
+                       for write in recent if mark in write.data), (
                 f"{what} was acknowledged before it was synced")
 
     def check_order(self):

@@ -86,9 +86,8 @@ class Crashes:
                 start_under(self.cluster)
             answered = [run.result() for run in runs]
         assert agent_dies or all(answered), "a write did not outlast the restart"
-        cut = {writer.kind for writer, done in zip(writers, answered)
-               if writer.last_request[0] < killed
-               and (not done or writer.last_request[1] > restarted)}
+        cut = {writer.kind for writer in writers for began, ended in writer.requests
+               if began < killed and ended > restarted}
         self.counts.update([*filter(found.get, found), *(f"in a {kind} write" for kind in cut)])
         self.counts["in any write"] += bool(cut)
         if agent_dies:
@@ -125,7 +124,7 @@ def test_kills_lose_nothing_acknowledged_show_nothing_partial_and_leak_nothing(s
     print(f"\n{len(ROUNDS)} kills, {sum(writer.acknowledged for writer in crashes.writers)} writes "
           "acknowledged. Kills", ", ".join(f"{how}: {n}" for how, n in crashes.counts.items()))
     assert crashes.counts["inside a transaction"] >= sum(aim != "chance" for aim, *_ in ROUNDS)
-    assert crashes.counts["in any write"] > len(ROUNDS) / 2
+    assert crashes.counts["in any write"] >= 0.8 * len(ROUNDS)
     assert all(crashes.counts[f"in a {kind} write"] for kind in KINDS)
 
     staged, held = staged_segments(crashes.folder, running=True), crashes.held_bytes()

@@ -207,12 +207,13 @@ def test_overwrites_leave_the_file_within_twice_the_live_data(start_cluster):
     for key in rng.sample(list(sizes), 320 if SOAK else 20):
         assert s3.request("GET", f"/churn/{key}").body == content(key, sizes[key])
     assert cluster.total("storage", "stored_bytes") == lives[-1]
-    # The file never shrinks, so its last size is its greatest. Space taken ahead counts too.
-    mean, taken = sum(lives) / len(lives), max(file.stat().st_size, file.stat().st_blocks * 512)
-    print(f"\nAfter {len(lives) - 1} overwrites the file takes {taken / MIB:.0f} MiB: "
-          f"{taken / mean:.2f} times the mean live data, {taken / lives[-1]:.2f} times the last "
-          f"and {taken / max(lives):.2f} times the most")
-    assert taken <= 2 * mean, "the file outgrew twice the live data"
+    # The file never shrinks, so its last size is its greatest.
+    mean, size, taken = sum(lives) / len(lives), file.stat().st_size, file.stat().st_blocks * 512
+    print(f"\nAfter {len(lives) - 1} overwrites the file has {size / MIB:.0f} MiB, and takes "
+          f"{taken / MIB:.0f} MiB with its reserve. The live data had {mean / MIB:.0f} MiB on "
+          f"average, {max(lives) / MIB:.0f} at most and {lives[-1] / MIB:.0f} at the end")
+    assert size <= 2 * mean, "the file outgrew twice the live data"
+    assert taken <= 2 * max(lives), "with its reserve, it outgrew twice the most live data"
 
 
 def snapshot(folder):

@@ -161,6 +161,7 @@ struct shelf *shelf_open(struct loop *loop, const struct store_config *config, s
         return NULL;
     struct shelf *shelf = xcalloc(1, sizeof *shelf);
     shelf->store = store;
+    store->has_own_keys = true;
     list_init(&shelf->unsynced);
     inbox_init(&shelf->inbox, loop);
     shelf->thread = thread_start("tier-writer", work, shelf);

@@ -25,6 +25,15 @@ enum store_table {
     STORE_TABLES(AS_TABLE_ID) TABLE_COUNT
 };
 
+/* Keys, and their parts. */
+#define OWNER_SIZE 10
+#define SEGMENT_KEY_SIZE (2 + ID_SIZE)
+#define BLOCK_KEY_SIZE (SEGMENT_KEY_SIZE + 4)
+#define UPLOAD_KEY_SIZE (OWNER_SIZE + ID_SIZE)
+#define NODE_SIZE 8
+#define PIECE_SIZE 500
+#define LINK_SIZE (NODE_SIZE + PIECE_SIZE + 1)
+
 /* LMDB's longest key. */
 #define FIELDS_MAX 511
 

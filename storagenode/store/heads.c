@@ -5,10 +5,20 @@
 #include "storagenode/store/bucket.h"
 #include "storagenode/store/names.h"
 #include "storagenode/store/segment.h"
+#include "storagenode/store/shape.h"
 #include "storagenode/store/space.h"
 
 /* A longer head goes into chunks, so that a listing does not read it. */
 #define INLINE_HEAD_MAX 1024
+
+static Pb__Head *unpack_head(struct txn *txn, struct span packed)
+{
+    Pb__Head *head = txn_unpack(txn, &pb__head__descriptor, packed);
+    if (head == NULL || shape_head_fits(head))
+        return head;
+    error_set(txn->error, PB__CODE__CORRUPT, "a stored head has a malformed segment");
+    return NULL;
+}
 
 bool heads_decode(struct txn *txn, struct span value, struct head_record *record)
 {
@@ -19,7 +29,7 @@ bool heads_decode(struct txn *txn, struct span value, struct head_record *record
     if (take_number(&value, 1) != 0)
         record->overflow = take_extent(&value);
     record->packed = value;
-    record->head = txn_unpack(txn, &pb__head__descriptor, value);
+    record->head = unpack_head(txn, value);
     return record->head != NULL;
 }
 
@@ -41,7 +51,7 @@ bool heads_load_overflow(struct txn *txn, struct head_record *record)
         return false;
     record->packed = arena_copy(txn->arena, span_of(bytes, record->overflow.size));
     free(bytes);
-    Pb__Head *whole = txn_unpack(txn, &pb__head__descriptor, record->packed);
+    Pb__Head *whole = unpack_head(txn, record->packed);
     if (whole != NULL)
         record->head = whole;
     return whole != NULL;

@@ -5,11 +5,11 @@
 #include "storagenode/store/collect.h"
 #include "storagenode/store/due.h"
 #include "storagenode/store/heads.h"
+#include "storagenode/store/shape.h"
 #include "storagenode/store/space.h"
 #include "storagenode/store/walk.h"
 
 #define EXTENT_SIZE 16
-#define OWNER_SIZE 10
 #define UPLOAD_KEY_OFFSET 24 /* In an upload's value. */
 /* One step holds up the writes behind it. */
 #define PURGE_STEPS 4096
@@ -138,7 +138,7 @@ static bool check_item(struct item item, const Pb__MovedRecord *record,
                     PRINTABLE(span_text(record->table)));
     if (item.table == TABLE_OBJECTS && !key_check(item.bucket, item.key, error))
         return false;
-    if ((item.table != TABLE_OBJECTS && item.key.len > FIELDS_MAX / 2) ||
+    if ((item.table != TABLE_OBJECTS && !shape_key_fits(item.table, item.key)) ||
         (item.table == TABLE_UPLOADS && !record->gone && record->value.len < UPLOAD_KEY_OFFSET) ||
         (item.table == TABLE_OBJECTS && record->value.len > 64 * KIB))
         return FAIL(error, INVALID, "a moved record is malformed");

@@ -1,9 +1,5 @@
 #include "storagenode/store/names.h"
 
-#define NODE_SIZE 8
-#define PIECE_SIZE 500
-#define LINK_SIZE (NODE_SIZE + PIECE_SIZE + 1)
-
 /* Makes the key of the name's first piece, and takes that piece off. Returns true if more follow,
  * and the key is therefore a link. */
 static bool next_piece(uint64_t node, struct span *name, struct fields *key)

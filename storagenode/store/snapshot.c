@@ -14,8 +14,6 @@
 #include "storagenode/store/space.h"
 #include "storagenode/store/truncation.h"
 
-#define BLOCK_KEY_SIZE (2 + ID_SIZE + 4)
-
 struct store_snapshot {
     struct store store;
     struct txn txn;

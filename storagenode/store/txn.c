@@ -5,6 +5,7 @@
 
 #include "common/base/log.h"
 #include "storagenode/store/journal.h"
+#include "storagenode/store/shape.h"
 #include "storagenode/store/space.h"
 
 #define CRC_SIZE 4
@@ -121,11 +122,12 @@ void txn_read_end(struct store_reader *reader)
 static enum lookup verify(struct txn *txn, enum store_table table, struct span key,
                           struct span *value)
 {
-    if (value->len >= CRC_SIZE &&
-        take_number(value, CRC_SIZE) == block_crc(block_crc(0, key), *value))
+    bool intact = value->len >= CRC_SIZE &&
+                  take_number(value, CRC_SIZE) == block_crc(block_crc(0, key), *value);
+    if (intact && (txn->store->has_own_keys || shape_key_fits(table, key)))
         return LOOKUP_FOUND;
-    error_set(txn->error, PB__CODE__CORRUPT,
-              "a record in the store's table '%s' fails its checksum", store_table_names[table]);
+    error_set(txn->error, PB__CODE__CORRUPT, "a record in the store's table '%s' %s",
+              store_table_names[table], intact ? "has a malformed key" : "fails its checksum");
     return LOOKUP_FAILED;
 }
 

@@ -27,6 +27,7 @@ struct store {
     size_t page_size;
     uint64_t max_size, upload_expiry;
     uint64_t lease, earlier_lease, opened_at;
+    bool has_own_keys; /* The disk tier's, which shape.h does not describe. */
 
     /* The writing thread's. */
     struct store_totals totals;

@@ -5,9 +5,8 @@
 #include "storagenode/store/heads.h"
 #include "storagenode/store/names.h"
 #include "storagenode/store/segment.h"
+#include "storagenode/store/shape.h"
 #include "storagenode/store/space.h"
-
-#define OWNER_SIZE 10
 
 /* Copied into the transaction's arena. */
 struct upload {
@@ -102,7 +101,7 @@ static enum lookup decode_part(struct txn *txn, struct span value, struct part *
 {
     part->modified_ms = (int64_t)take_number(&value, 8);
     part->stored = txn_unpack(txn, &pb__put_part__descriptor, value);
-    if (part->stored != NULL && part->stored->segment != NULL)
+    if (part->stored != NULL && shape_segment_fits(part->stored->segment))
         return LOOKUP_FOUND;
     error_set(txn->error, PB__CODE__CORRUPT, "a stored part is malformed");
     return LOOKUP_FAILED;
@@ -230,10 +229,11 @@ bool store_op_put_part(struct txn *txn, struct store_job *job)
            save_upload(txn, &upload);
 }
 
-/* Gives the head the segments of the listed parts. */
+/* Gives the head the segments of the listed parts, in place of any that it has. */
 static bool gather_parts(struct txn *txn, const struct upload *upload,
                          const Pb__CompleteUpload *complete, Pb__Head *head)
 {
+    head->size = head->n_segments = 0;
     head->segments = arena_alloc(txn->arena, complete->n_parts * sizeof *head->segments);
     for (size_t i = 0; i < complete->n_parts; i++) {
         const Pb__CompleteUpload__Part *listed = complete->parts[i];

@@ -3,8 +3,6 @@
 #include "common/base/alloc.h"
 #include "storagenode/store/due.h"
 
-#define SEGMENT_KEY_SIZE (2 + ID_SIZE)
-
 /* A queue's entry comes after its subject, so that an importer collects nothing that is half there.
  * A purge empties the queues before the segments, for the same reason, and again at the end, since
  * collection may have added to them meanwhile. */

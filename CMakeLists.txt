@@ -4,6 +4,7 @@ project(sacache VERSION 0.1.0 LANGUAGES C
 
 option(SACACHE_WERROR "Treat compiler warnings as errors" OFF)
 set(SACACHE_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
+option(SACACHE_FUZZ "Build for libFuzzer, with clang; see tests/fuzz/run.sh" OFF)
 
 if(NOT CMAKE_BUILD_TYPE)
     set(CMAKE_BUILD_TYPE RelWithDebInfo CACHE STRING "Build type" FORCE)
@@ -25,6 +26,9 @@ endforeach()
 
 add_compile_definitions(_GNU_SOURCE SACACHE_VERSION="${PROJECT_VERSION}")
 add_link_options(-Wl,--as-needed)
+if(SACACHE_FUZZ)
+    set(SACACHE_SANITIZE address,undefined,fuzzer-no-link)
+endif()
 if(SACACHE_SANITIZE)
     add_compile_options(-fsanitize=${SACACHE_SANITIZE} -fno-sanitize-recover=all
                         -fno-omit-frame-pointer -O1)

@@ -26,3 +26,6 @@ target_link_libraries(common PUBLIC PkgConfig::expat ${CMAKE_DL_LIBS})
 target_include_directories(common SYSTEM PUBLIC ${libcurl_INCLUDE_DIRS})
 # For the plain hash functions; see sigv4/sigv4.h.
 target_compile_definitions(common PUBLIC OPENSSL_SUPPRESS_DEPRECATED)
+if(SACACHE_FUZZ)
+    set_source_files_properties(base/arena.c PROPERTIES COMPILE_DEFINITIONS SACACHE_FUZZ)
+endif()

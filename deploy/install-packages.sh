@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs the Debian packages that the build needs, and those of each group that is named.
 #
-#     deploy/install-packages.sh [test] [bench]
+#     deploy/install-packages.sh [test] [bench] [soak]
 set -euo pipefail
 
 build=(
@@ -26,13 +26,16 @@ bench=(
     python3-yaml python3-boto3 varnish nginx-light wrk iperf3
 )
 
+soak=(clang libclang-rt-dev)
+
 wanted=("${build[@]}")
 for group in "$@"; do
     case $group in
     test) wanted+=("${test[@]}") ;;
     bench) wanted+=("${bench[@]}") ;;
+    soak) wanted+=("${soak[@]}") ;;
     *)
-        echo "usage: $0 [test] [bench]" >&2
+        echo "usage: $0 [test] [bench] [soak]" >&2
         exit 2
         ;;
     esac

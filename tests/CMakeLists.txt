@@ -23,3 +23,4 @@ foreach(source ${tests} ${benchmarks})
 endforeach()
 
 add_subdirectory(simulation)
+add_subdirectory(fuzz)

@@ -10,12 +10,20 @@ struct arena_chunk {
     char memory[];
 };
 
+#ifdef SACACHE_FUZZ
+/* Each allocation is a chunk of its exact size, so that ASan sees an overrun. */
+#define ALIGNMENT 1
+#define FIRST_CHUNK 1
+#define LARGEST_CHUNK 1
+#else
+#define ALIGNMENT 8
 #define FIRST_CHUNK (1 * KIB - sizeof(struct arena_chunk))
 #define LARGEST_CHUNK (64 * KIB)
+#endif
 
 void *arena_alloc(struct arena *arena, size_t size)
 {
-    size = (MAX(size, 1) + 7) & ~(size_t)7;
+    size = (MAX(size, 1) + ALIGNMENT - 1) & ~(size_t)(ALIGNMENT - 1);
     if (size > arena->left) {
         size_t grown = arena->chunks ? MIN(arena->chunks->size * 2, LARGEST_CHUNK) : FIRST_CHUNK;
         size_t capacity = MAX(size, grown);

@@ -1,0 +1,36 @@
+# Each fuzz_NAME.c is one program. With SACACHE_FUZZ it is a libFuzzer target; see run.sh. Otherwise
+# it is a test, which replays seeds/NAME and so many mutations of them.
+add_library(fuzzing OBJECT fuzz.c)
+if(NOT SACACHE_FUZZ)
+    target_sources(fuzzing PRIVATE replay.c)
+endif()
+target_link_libraries(fuzzing PUBLIC common)
+
+function(sacache_fuzz name mutations)
+    cmake_parse_arguments(PARSE_ARGV 2 its "" "" "LINK;WRAP")
+    add_executable(fuzz_${name} fuzz_${name}.c)
+    target_link_libraries(fuzz_${name} PRIVATE fuzzing ${its_LINK})
+    list(TRANSFORM its_WRAP PREPEND LINKER:--wrap=)
+    target_link_options(fuzz_${name} PRIVATE ${its_WRAP})
+    set_target_properties(fuzz_${name} PROPERTIES
+                          RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
+    if(SACACHE_FUZZ)
+        target_link_options(fuzz_${name} PRIVATE -fsanitize=fuzzer)
+    else()
+        file(GLOB seeds CONFIGURE_DEPENDS seeds/${name}/*)
+        add_test(NAME fuzz_${name} COMMAND fuzz_${name} ${mutations} ${seeds})
+    endif()
+endfunction()
+
+sacache_fuzz(wire 5000)
+sacache_fuzz(chunked 3000 LINK agent)
+sacache_fuzz(ranges 5000 LINK agent)
+sacache_fuzz(traces 2000 LINK agent)
+sacache_fuzz(cluster 3000)
+sacache_fuzz(records 400 LINK fixtures WRAP random_bytes)
+
+add_library(s3_bed OBJECT s3_bed.c stand_in.c)
+target_link_libraries(s3_bed PUBLIC agent)
+set(s3_bed_wraps time clock_gettime sigv4_matches)
+sacache_fuzz(signatures 3000 LINK s3_bed WRAP ${s3_bed_wraps})
+sacache_fuzz(xml 3000 LINK s3_bed WRAP ${s3_bed_wraps} origin_send)

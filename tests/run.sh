@@ -3,6 +3,7 @@
 #
 #     tests/run.sh [STAGE...]     lint, test, sanitize, tidy; by default all four
 #     tests/run.sh deploy         a cluster on hosts made of namespaces, and a build from a clone
+#     tests/run.sh threads        the threaded code under ThreadSanitizer
 #
 # SACACHE_TRACES may name a folder of real traces. Without it, the tests that need them skip.
 set -euo pipefail
@@ -55,6 +56,11 @@ stage_deploy() {
     "$python" -m pytest -q -rs -p no:cacheprovider tests/e2e/slow_deploy.py
 }
 
+# Not among the default stages either: it is one more build, and slow.
+stage_threads() {
+    tests/threads.sh
+}
+
 stage_tidy() {
     build build
     sources '*.c' | xargs -0 -n 4 -P "$cores" clang-tidy -p build --quiet 2>&1 |
@@ -65,7 +71,7 @@ stages=("$@")
 ((${#stages[@]} > 0)) || stages=(lint tidy sanitize test)
 for stage in "${stages[@]}"; do
     if ! declare -F "stage_$stage" >/dev/null; then
-        echo "usage: $0 [lint] [tidy] [sanitize] [test] [deploy]" >&2
+        echo "usage: $0 [lint] [tidy] [sanitize] [test] [deploy] [threads]" >&2
         exit 2
     fi
 done

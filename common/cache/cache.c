@@ -3,6 +3,7 @@
 #include <assert.h>
 #include <stdatomic.h>
 
+#include "common/base/handoff.h"
 #include "common/rpc/wire.h"
 
 #define HEAD_ID_SALT 0x9e3779b97f4a7c15ULL
@@ -116,6 +117,7 @@ static uint64_t pinned_bytes(const struct cache *cache)
 static void free_shared(void *argument)
 {
     struct shared *shared = argument;
+    handoff_take(shared);
     free(shared->bytes);
     release(shared->live, shared->footprint);
     free(shared);
@@ -149,7 +151,8 @@ static void free_entry(struct cache *cache, struct entry *entry)
     cache->metrics->payload_bytes -= entry->size;
     if (is_shared(entry->size)) {
         cache->shared_resident -= entry->shared->footprint;
-        grpc_slice_unref(entry->shared->slice);
+        handoff_give(entry->shared);
+        handoff_unref(entry->shared->slice);
     } else {
         free(entry->bytes);
     }

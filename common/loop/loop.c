@@ -1,5 +1,6 @@
 #include <assert.h>
 
+#include "common/base/handoff.h"
 #include "common/base/thread.h"
 #include "common/loop/internal.h"
 
@@ -29,6 +30,7 @@ struct loop *loop_new(void)
 
 void loop_complete(struct loop *loop, struct task *tag)
 {
+    handoff_give(tag);
     grpc_call_error result = grpc_call_start_batch(loop->idle_call, NULL, 0, tag, NULL);
     assert(result == GRPC_CALL_OK);
 }
@@ -122,6 +124,7 @@ static bool handle_event(struct loop *loop, uint64_t due)
     if (event.type != GRPC_OP_COMPLETE)
         return false;
     struct task *task = event.tag;
+    handoff_take(task);
     task->ok = event.success;
     task->run(task);
     return true;

@@ -1,5 +1,6 @@
 #include "common/loop/loop_uv.h"
 
+#include "common/base/handoff.h"
 #include "common/base/thread.h"
 #include "common/loop/internal.h"
 
@@ -23,6 +24,7 @@ static void *pump(void *argument)
         struct task *task = event.tag;
         if (task == &attachment->stop_pump)
             return NULL;
+        handoff_take(task);
         task->ok = event.success;
         loop_post(attachment->loop, task);
     }

@@ -9,6 +9,7 @@
 #include <grpc/credentials.h>
 #endif
 
+#include "common/base/handoff.h"
 #include "common/rpc/address.h"
 #include "common/rpc/internal.h"
 #include "common/rpc/security.h"
@@ -119,6 +120,7 @@ grpc_channel *rpc_channel_new(const char *address)
 
 void rpc_start(grpc_call *call, const grpc_op *ops, size_t count, struct task *tag)
 {
+    handoff_give(tag);
     grpc_call_error result = grpc_call_start_batch(call, ops, count, tag, NULL);
     assert(result == GRPC_CALL_OK);
 }

@@ -1,6 +1,7 @@
 #include "common/rpc/payload.h"
 
 #include "common/base/alloc.h"
+#include "common/base/handoff.h"
 #include "common/object/object.h"
 
 void payload_add(struct payload *payload, grpc_slice slice)
@@ -58,7 +59,7 @@ uint32_t payload_crc(const struct payload *payload)
 void payload_clear(struct payload *payload)
 {
     for (size_t i = 0; i < payload->count; i++)
-        grpc_slice_unref(*payload_slice(payload, i));
+        handoff_unref(*payload_slice(payload, i));
     free(payload->many);
     *payload = (struct payload){0};
 }

@@ -7,6 +7,7 @@
 #include <grpc/credentials.h>
 #endif
 
+#include "common/base/handoff.h"
 #include "common/base/ready.h"
 #include "common/rpc/accept.h"
 #include "common/rpc/address.h"
@@ -144,6 +145,7 @@ static void await_call(struct method *method)
     grpc_call_details_init(&method->details);
     grpc_metadata_array_init(&method->metadata);
     method->request = NULL;
+    handoff_give(&method->arrived);
     grpc_call_error result =
         method->registration == NULL
             ? grpc_server_request_call(server, &method->call, &method->details, &method->metadata,

@@ -209,3 +209,19 @@ void write_close(struct write *write)
 {
     end((struct client_op *)write);
 }
+
+size_t read_footprint(UNUSED const Pb__Head *of, uint64_t length)
+{
+    return length;
+}
+
+size_t write_footprint(uint64_t length)
+{
+    return MIN(length, BLOCK_SIZE);
+}
+
+bool write_is_prompt(UNUSED struct client *client, UNUSED struct span bucket,
+                     UNUSED struct span key, UNUSED uint64_t length, UNUSED struct error *error)
+{
+    return true;
+}

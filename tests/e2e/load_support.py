@@ -29,7 +29,7 @@ def check_peak(name, pid, bound):
     if "libasan" in Path(f"/proc/{pid}/maps").read_text():
         return
     peak = resident(pid, "VmHWM") - resident(pid, "RssFile") - resident(pid, "RssShmem")
-    print(f"{name}: peak of {peak // MIB} MiB, bound {bound // MIB} MiB")
+    print(f"{name}: peak of {peak // MIB} MiB, bound {bound // MIB} MiB and a half again")
     assert peak <= bound * 1.5, f"{name} outgrew its bound"
 
 
@@ -84,7 +84,7 @@ def offer(s3, requests, rate, relieve=lambda: None):
     """Starts each (method, target, body) on time, whatever has become of those before it. A short
     run offers no more after the first refusal, and calls `relieve` to hasten the rest."""
     async def run():
-        start, tasks, statuses = time.monotonic(), [], set()
+        start, late, tasks, statuses = time.monotonic(), 0, [], set()
 
         async def send(method, target, body):
             head = s3.head(method, target, len(body), {"Expect": "100-continue"} if body else {})
@@ -94,10 +94,12 @@ def offer(s3, requests, rate, relieve=lambda: None):
 
         for number, request in enumerate(requests):
             await asyncio.sleep(start + number / rate - time.monotonic())
+            late = max(late, time.monotonic() - start - number / rate)
             if 503 in statuses and not SOAK:
                 relieve()
                 break
             tasks.append(asyncio.create_task(send(*request)))
+        print(f"offered {len(tasks)}, at worst {late:.3f} s late")
         return await asyncio.wait_for(asyncio.gather(*tasks), PATIENCE)
     return asyncio.run(run())
 

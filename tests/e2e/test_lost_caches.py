@@ -21,7 +21,7 @@ SIZES = [0, MIB, 3 * MIB] + [1000 * number for number in range(1, 30)]
 OBJECTS = {f"/box/{size}": random.Random(size).randbytes(size) for size in SIZES}
 
 # The agent's cache is too small for all the objects, so the cache nodes still get reads.
-with_and_without_agent_cache = pytest.mark.parametrize("agent_cache", [0, "256KiB"])
+with_and_without_agent_cache = pytest.mark.parametrize("agent_cache", ["256KiB"] + [0] * SOAK)
 
 
 def filled(start_cluster, **flags):
@@ -91,6 +91,8 @@ def wait_until_used(cluster, readers, name):
 def frozen(pid):
     os.kill(pid, signal.SIGSTOP)
     try:
+        wait_for(lambda: all("State:\tT" in status.read_text()
+                             for status in Path(f"/proc/{pid}/task").glob("*/status")), "a stop")
         yield
     finally:
         os.kill(pid, signal.SIGCONT)

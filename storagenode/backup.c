@@ -77,7 +77,7 @@ static void remove_partial(int folder)
 
 /* The file gets its place only when it is whole and synced, and owns the right slots. */
 static bool write_copy(struct store_snapshot *snapshot, int folder, const struct store_config *to,
-                       const struct slot_set *slots, struct error *error)
+                       const struct restored_slots *slots, struct error *error)
 {
     const char *dir = to->dir;
     if (flock(folder, LOCK_EX | LOCK_NB) != 0 || faccessat(folder, "data.mdb", F_OK, 0) == 0)
@@ -109,7 +109,7 @@ static bool write_copy(struct store_snapshot *snapshot, int folder, const struct
 
 /* With no `slots`, the copy keeps those of the original. */
 static bool copy(const struct store_config *from, const struct store_config *to,
-                 const struct slot_set *slots, struct error *error)
+                 const struct restored_slots *slots, struct error *error)
 {
     const char *dir = to->dir;
     struct store_snapshot *snapshot = store_snapshot_open(from, error);
@@ -130,7 +130,7 @@ static bool restore(const struct store_config *backup, const struct store_config
                     const struct cluster *cluster, struct error *error)
 {
     struct store_audit audit;
-    struct slot_set slots;
+    struct restored_slots slots;
     return verify(backup, &audit, error) &&
            (!audit.has_slots ||
             restore_choose_slots(cluster, own->node, &audit.slots, &slots, error)) &&

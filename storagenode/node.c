@@ -156,7 +156,8 @@ static void open_slots(void *argument)
 {
     const struct opening *opening = argument;
     struct storage_node *node = opening->node;
-    node->ownership.owned = node->ledger.owned = *opening->slots;
+    node->ledger.owned = *opening->slots;
+    node->ownership = ownership_of(&node->ledger);
     node->is_new = false;
     node->writer = writer_start(node->loop, node->store);
 }

@@ -4,53 +4,26 @@
 
 #include "common/base/log.h"
 #include "common/cluster/survey.h"
-#include "storagenode/move/ledger.h"
 #include "storagenode/store/transfer.h"
 
-/* The answers are not of one moment, so a single survey could miss a slot that is moving. */
-#define SURVEYS 2
-
-/* Adds the others' slots to `theirs`. Fails if there may be more. */
-static bool ask_others(const struct cluster *map, const char *self, struct slot_set *theirs,
-                       struct error *error)
-{
-    struct slot_report *reports = survey_slots(map);
-    bool complete = true;
-    for (size_t i = 0; i < map->storage_count; i++) {
-        const struct slot_report *report = &reports[i];
-        if (strcmp(map->storages[i].name, self) == 0)
-            continue;
-        slot_set_unite(theirs, &report->owned);
-        slot_set_unite(theirs, &report->released);
-        const char *doubt = !report->answered             ? "does not answer"
-                            : report->is_new              ? "has a new store"
-                            : report->epoch != map->epoch ? "has a map of another epoch"
-                                                          : NULL;
-        if (doubt != NULL)
-            complete = FAIL(error, UNAVAILABLE, "%s %s", map->storages[i].name, doubt);
-    }
-    free(reports);
-    return complete;
-}
-
 bool restore_choose_slots(const struct cluster *map, const char *self, const struct slot_set *had,
-                          struct slot_set *slots, struct error *error)
+                          struct restored_slots *restored, struct error *error)
 {
-    struct slot_set theirs = {0}, share = cluster_share(map, self);
-    bool complete = true;
-    for (int i = 0; complete && i < SURVEYS; i++)
-        complete = ask_others(map, self, &theirs, error);
-    if (complete) {
-        memset(slots, 0xff, sizeof *slots);
+    struct slot_set owned, released, share = cluster_share(map, self);
+    restored->confirmed = survey_others(map, self, &owned, &released, error);
+    if (restored->confirmed) {
+        memset(&restored->slots, 0xff, sizeof restored->slots);
     } else if (memcmp(had, &share, sizeof share) == 0) {
-        log_warn("%s, so it is taken to have none of this node's share", error->message);
-        *slots = share;
+        log_warn("%s, so this node will serve only once all the others have said what they own",
+                 error->message);
+        restored->slots = share;
     } else {
         error_prefix(error, "the backup and the map disagree about slots, so every other storage "
                             "node must say which it has");
         return false;
     }
-    slot_set_subtract(slots, &theirs);
+    slot_set_subtract(&restored->slots, &owned);
+    slot_set_subtract(&restored->slots, &released);
     return true;
 }
 
@@ -80,7 +53,7 @@ static bool reset(struct store *store, struct ledger *ledger, const struct slot_
     return true;
 }
 
-bool restore_set_slots(const struct store_config *config, const struct slot_set *slots,
+bool restore_set_slots(const struct store_config *config, const struct restored_slots *restored,
                        struct error *error)
 {
     struct store *store = store_open(config, error);
@@ -92,9 +65,23 @@ bool restore_set_slots(const struct store_config *config, const struct slot_set 
     store_slots(store, &ledger.owned);
     bool good = store_ledger(store, &arena, &packed, error) &&
                 ledger_unpack(&ledger, packed, error) &&
-                reset(store, &ledger, slots, &arena, error);
+                reset(store, &ledger, &restored->slots, &arena, error) &&
+                store_set_unconfirmed(store, !restored->confirmed, error);
     ledger_free(&ledger);
     arena_free(&arena);
     store_close(store);
+    return good;
+}
+
+bool restore_confirm(struct store *store, struct ledger *ledger, const struct slot_set *theirs,
+                     struct error *error)
+{
+    struct arena arena = {0};
+    struct slot_set slots = ledger->owned;
+    slot_set_subtract(&slots, theirs);
+    ledger_reset(ledger, &slots);
+    bool good = store_set_ledger(store, &slots, ledger_pack(ledger, &arena), error) &&
+                store_set_unconfirmed(store, false, error);
+    arena_free(&arena);
     return good;
 }

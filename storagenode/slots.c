@@ -26,8 +26,10 @@ bool storage_node_accepts(const struct storage_node *node, uint32_t slot, uint64
 {
     const char *name = node->identity.name;
     if (node->writer == NULL)
-        return FAIL(error, UNAVAILABLE,
-                    "%s is not ready: a new storage node must first reach all the others", name);
+        return FAIL(
+            error, UNAVAILABLE,
+            "%s is not ready: a new or restored storage node must first reach all the others",
+            name);
     if (node->stopping)
         return FAIL(error, UNAVAILABLE, "%s is stopping", name);
     if (slot < SLOT_COUNT)

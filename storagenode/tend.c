@@ -6,7 +6,9 @@
 #include "storagenode/mirror/mirror.h"
 #include "storagenode/mirror/rescue.h"
 #include "storagenode/move/source.h"
+#include "storagenode/restore.h"
 #include "storagenode/session.h"
+#include "storagenode/store/transfer.h"
 
 #define CLAIM_INTERVAL (50 * MILLISECOND)
 #define WARNING_INTERVAL (5 * SECOND)
@@ -22,22 +24,39 @@ struct tending {
     struct rescue rescue;
 };
 
-/* Returns false if a signal came first. */
-static bool await_claim(struct tending *tending)
+/* These two set tending->slots: a new store's own, and the slots that the other nodes have. */
+
+static bool decide_claim(struct tending *tending, const struct cluster *map, struct error *error)
 {
-    const struct node_identity *self = &tending->node->identity;
+    struct slot_report *reports = survey_slots(map);
+    bool decided = claim_slots(map, tending->node->identity.name, reports, &tending->slots, error);
+    free(reports);
+    return decided;
+}
+
+static bool find_theirs(struct tending *tending, const struct cluster *map, struct error *error)
+{
+    struct slot_set released;
+    bool known =
+        survey_others(map, tending->node->identity.name, &tending->slots, &released, error);
+    slot_set_unite(&tending->slots, &released);
+    return known;
+}
+
+/* Returns false if a signal came first. */
+static bool await_others(struct tending *tending,
+                         bool (*ask)(struct tending *, const struct cluster *, struct error *))
+{
     for (uint64_t warn_at = clock_now() + SECOND;;) {
         struct error error;
-        const struct cluster *map = cluster_latest(self->cluster);
-        struct slot_report *reports = survey_slots(map);
-        bool decided = claim_slots(map, self->name, reports, &tending->slots, &error);
-        free(reports);
+        const struct cluster *map = cluster_latest(tending->node->identity.cluster);
+        bool answered = ask(tending, map, &error);
         cluster_release(map);
-        if (decided)
+        if (answered)
             return true;
         if (clock_now() >= warn_at) {
-            log_warn("a new store must reach every storage node once; waiting for %s",
-                     error.message);
+            log_warn("a %s store must reach every storage node once; waiting for %s",
+                     ask == decide_claim ? "new" : "restored", error.message);
             warn_at = clock_now() + WARNING_INTERVAL;
         }
         if (stop_signal_wait(CLAIM_INTERVAL))
@@ -86,9 +105,16 @@ static uint32_t locate(struct tending *tending)
 bool storage_node_tend(struct storage_node *node, struct error *error)
 {
     struct tending tending = {.node = node};
+    bool unconfirmed;
+    if (!store_unconfirmed(node->store, &unconfirmed, error))
+        return false;
+    if (unconfirmed && !await_others(&tending, find_theirs))
+        return true;
+    if (unconfirmed && !restore_confirm(node->store, &node->ledger, &tending.slots, error))
+        return false;
     bool is_new = !store_slots(node->store, &tending.slots);
     uint32_t recorded = slot_set_count(&tending.slots);
-    if (!(is_new ? await_claim(&tending) : rescue_forfeit(node, &tending.slots)))
+    if (!(is_new ? await_others(&tending, decide_claim) : rescue_forfeit(node, &tending.slots)))
         return true;
     if ((is_new || slot_set_count(&tending.slots) != recorded) &&
         !store_set_slots(node->store, &tending.slots, error))

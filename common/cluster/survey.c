@@ -5,6 +5,8 @@
 #include "sacache/v1/storage.pb-c.h"
 
 #define ASK_TIMEOUT (2 * SECOND)
+/* The answers are not of one moment, so a single survey could miss a slot that is moving. */
+#define SURVEYS 2
 
 struct question {
     const struct cluster *map;
@@ -54,4 +56,29 @@ struct slot_report *survey_slots(const struct cluster *map)
         grpc_channel_destroy(questions[i].channel);
     free(questions);
     return reports;
+}
+
+bool survey_others(const struct cluster *map, const char *self, struct slot_set *owned,
+                   struct slot_set *released, struct error *error)
+{
+    bool complete = true;
+    *owned = *released = (struct slot_set){0};
+    for (int round = 0; complete && round < SURVEYS; round++) {
+        struct slot_report *reports = survey_slots(map);
+        for (size_t i = 0; i < map->storage_count; i++) {
+            const struct slot_report *report = &reports[i];
+            if (strcmp(map->storages[i].name, self) == 0)
+                continue;
+            slot_set_unite(owned, &report->owned);
+            slot_set_unite(released, &report->released);
+            const char *doubt = !report->answered             ? "does not answer"
+                                : report->is_new              ? "has a new store"
+                                : report->epoch != map->epoch ? "has a map of another epoch"
+                                                              : NULL;
+            if (doubt != NULL)
+                complete = FAIL(error, UNAVAILABLE, "%s %s", map->storages[i].name, doubt);
+        }
+        free(reports);
+    }
+    return complete;
 }

@@ -15,3 +15,8 @@ struct slot_report {
 /* Waits up to two seconds. Returns a report for each of map->storages, to be released with free().
  */
 struct slot_report *survey_slots(const struct cluster *map);
+
+/* Finds what the nodes other than `self` own, and what they have released. Fails if there may be
+ * more: one is silent, is new, or has a map of another epoch. */
+bool survey_others(const struct cluster *map, const char *self, struct slot_set *owned,
+                   struct slot_set *released, struct error *error);

@@ -126,6 +126,16 @@ void ledger_close(struct ledger *ledger)
     ledger->outgoing = (struct transfer){0};
 }
 
+void ledger_take_back(struct ledger *ledger, const struct slot_set *elsewhere)
+{
+    struct slot_set orphans = ledger->outgoing.slots;
+    slot_set_subtract(&orphans, elsewhere);
+    slot_set_unite(&ledger->owned, &orphans);
+    slot_set_subtract(&ledger->outgoing.slots, &orphans);
+    ledger->takeovers++;
+    ledger_close(ledger);
+}
+
 static struct transfer *find_source(const struct ledger *ledger, const char *source)
 {
     for (size_t i = 0; i < ledger->incoming_count; i++) {
@@ -194,7 +204,7 @@ static struct transfer *find_ticket(const struct ledger *ledger, const char *sou
     struct transfer *transfer = find_source(ledger, source);
     if (transfer != NULL && ticket != 0 && transfer->ticket == ticket)
         return transfer;
-    error_set(error, PB__CODE__INVALID, "its store has no record of the transfer");
+    error_set(error, PB__CODE__PRECONDITION_FAILED, "its store has no record of the transfer");
     return NULL;
 }
 

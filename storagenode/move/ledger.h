@@ -42,6 +42,10 @@ bool ledger_begin(struct ledger *ledger, const struct transfer *transfer, uint64
 void ledger_release(struct ledger *ledger);
 void ledger_close(struct ledger *ledger);
 
+/* Instead of closing, if TAKE fails with PRECONDITION_FAILED, as the target has lost its store:
+ * owns the released slots again, but for those that it had passed on. */
+void ledger_take_back(struct ledger *ledger, const struct slot_set *elsewhere);
+
 /* The target's steps. A request may come late or twice. */
 bool ledger_hello(struct ledger *ledger, const char *source, uint64_t ticket, struct error *error);
 

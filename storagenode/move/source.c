@@ -4,6 +4,7 @@
 
 #include "common/base/log.h"
 #include "common/base/thread.h"
+#include "common/cluster/survey.h"
 #include "storagenode/mirror/mirror.h"
 #include "storagenode/move/chore.h"
 #include "storagenode/move/courier.h"
@@ -38,7 +39,7 @@ struct source {
     uint64_t recall_began;
     struct span notes;
     struct walk *purge;
-    struct slot_set purged;
+    struct slot_set purged, elsewhere;
     size_t turn; /* Targets take turns, so that one which refuses does not hold up the rest. */
     struct error problem;
 };
@@ -93,6 +94,13 @@ static bool close_transfer(struct chore *chore)
 {
     struct ledger next = ledger_copy(&chore->node->ledger);
     ledger_close(&next);
+    return chore_record(chore, &next);
+}
+
+static bool own_again(struct chore *chore)
+{
+    struct ledger next = ledger_copy(&chore->node->ledger);
+    ledger_take_back(&next, &source_of(chore)->elsewhere);
     return chore_record(chore, &next);
 }
 
@@ -263,6 +271,30 @@ static bool hand_over(struct source *source, struct error *error)
     return released;
 }
 
+/* The target has lost its store since the release. Before that, it may have taken the slots over,
+ * leased their heads, and passed some on. */
+static bool take_back(struct source *source, struct error *error)
+{
+    const struct transfer *transfer = &source->transfer;
+    struct slot_set released;
+    if (!courier_pause(&source->courier, 2 * source->map->lease))
+        return FAIL(error, UNAVAILABLE, "this node is stopping");
+    bool known = survey_others(source->map, source->chore.node->identity.name, &source->elsewhere,
+                               &released, error);
+    if (known && slot_set_meets(&released, &transfer->slots))
+        known = FAIL(error, UNAVAILABLE, "another node is handing the same slots over");
+    if (!known) {
+        error_prefix(error, "%s has lost the transfer", transfer->peer);
+        return false;
+    }
+    if (!on_writer(source, own_again, error))
+        return false;
+    log_warn("%s has lost its record of a transfer, so we took back the slots that no other node "
+             "has, as they were when we released them",
+             transfer->peer);
+    return true;
+}
+
 /* Tells the target how the recorded transfer has ended. */
 static bool conclude(struct source *source, struct error *error)
 {
@@ -273,6 +305,8 @@ static bool conclude(struct source *source, struct error *error)
         snprintf(transfer->address, sizeof transfer->address, "%s", target->address);
     bool told = tell(source, transfer->settled ? STEP(TAKE) : STEP(ABANDON), error);
     courier_hang_up(&source->courier);
+    if (!told && transfer->settled && error->code == PB__CODE__PRECONDITION_FAILED)
+        return take_back(source, error);
     /* A target that has left the map may never answer, and has only a useless copy. */
     if ((!told && (transfer->settled || target != NULL)) ||
         !on_writer(source, close_transfer, error))

@@ -6,6 +6,7 @@
 #include "common/base/clock.h"
 #include "common/base/log.h"
 #include "storagenode/store/journal.h"
+#include "storagenode/store/transfer.h"
 
 static bool require(struct txn *txn, const char *name, struct span *value)
 {
@@ -120,19 +121,40 @@ bool store_set_slots(struct store *store, const struct slot_set *slots, struct e
     return true;
 }
 
-bool store_ledger(struct store *store, struct arena *arena, struct span *ledger,
-                  struct error *error)
+/* A record that is missing reads as no bytes. */
+static bool load_one(struct store *store, const char *name, struct arena *arena, struct span *value,
+                     struct error *error)
 {
     struct txn txn;
     if (!txn_begin(&txn, store, 0, arena, error))
         return false;
-    enum lookup lookup = txn_get(&txn, TABLE_META, span_text("moves"), ledger);
-    *ledger = lookup == LOOKUP_FOUND ? arena_copy(arena, *ledger) : NO_BYTES;
-    bool read =
-        lookup == LOOKUP_FOUND ||
-        (lookup == LOOKUP_MISSING && txn_confirm_missing(&txn, TABLE_META, span_text("moves")));
+    enum lookup lookup = txn_get(&txn, TABLE_META, span_text(name), value);
+    *value = lookup == LOOKUP_FOUND ? arena_copy(arena, *value) : NO_BYTES;
+    bool read = lookup == LOOKUP_FOUND || (lookup == LOOKUP_MISSING &&
+                                           txn_confirm_missing(&txn, TABLE_META, span_text(name)));
     txn_abort(&txn);
     return read;
+}
+
+bool store_unconfirmed(struct store *store, bool *unconfirmed, struct error *error)
+{
+    struct arena arena = {0};
+    struct span value = NO_BYTES;
+    bool read = load_one(store, "unconfirmed", &arena, &value, error);
+    *unconfirmed = read && value.len > 0;
+    arena_free(&arena);
+    return read;
+}
+
+bool store_set_unconfirmed(struct store *store, bool unconfirmed, struct error *error)
+{
+    return commit_one(store, "unconfirmed", unconfirmed ? span_text("1") : NO_BYTES, error);
+}
+
+bool store_ledger(struct store *store, struct arena *arena, struct span *ledger,
+                  struct error *error)
+{
+    return load_one(store, "moves", arena, ledger, error);
 }
 
 bool store_set_ledger(struct store *store, const struct slot_set *slots, struct span ledger,

@@ -29,6 +29,10 @@ bool store_export_notes(struct store_reader *reader, struct span *notes, Pb__Mov
 
 /* The rest is for the writing thread. */
 
+/* The synced mark of a restored store that has yet to hear what the other nodes own. */
+bool store_unconfirmed(struct store *store, bool *unconfirmed, struct error *error);
+bool store_set_unconfirmed(struct store *store, bool unconfirmed, struct error *error);
+
 /* Begins to note the changes to these slots. Buckets cannot be deleted until store_thaw_buckets().
  */
 void store_watch(struct store *store, const struct slot_set *slots);

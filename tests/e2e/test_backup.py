@@ -127,3 +127,30 @@ def test_a_backup_from_before_a_move_gives_every_slot_one_owner(start_cluster, t
     wait_for(lambda: cluster.stats()["storage-0"]["objects"] == 0, "the old objects to go")
     restore("storage-1")
     assert 0 < len(cluster.run("ls", "data").stdout.splitlines()) == backed_up < len(keys)
+
+
+def test_a_store_restored_beside_a_silent_node_waits_for_it(start_cluster, tmp_path):
+    cluster = start_cluster(cache_nodes=0, storage_nodes=2, lease="200ms")
+    cluster.run("mb", "data")
+    keys = [f"data/k{i:02}" for i in range(12)]
+    for key in keys:
+        cluster.put(key, b"old")
+    node(cluster, "--backup", tmp_path / "backup")
+    earlier = cluster.dir / "earlier.yaml"
+    shutil.copy(cluster.file, earlier)
+    drain(cluster, "storage-0")
+    reload(cluster)
+    settle(cluster)
+    for key in keys:
+        cluster.put(key, b"new")
+
+    for name in cluster.names("storage"):
+        cluster.kill(name)
+    shutil.rmtree(cluster.dir / "storage-0")
+    said = node(cluster, "--cluster", earlier, "--restore", tmp_path / "backup")
+    assert "storage-1 does not answer" in said.stderr
+    cluster.start("storage-1")
+    cluster.start("storage-0")
+    assert settle(cluster) == {"storage-0": 0, "storage-1": 4096}
+    assert {cluster.get(key) for key in keys} == {b"new"}
+    wait_for(lambda: cluster.stats()["storage-0"]["objects"] == 0, "the old objects to go")

@@ -16,6 +16,7 @@ enum fault {
     FREEZE,
     KILL,
     POWER_CUT,
+    LOST_STORE,
     STOP,
     NEW_MAP,
     FAULT_KINDS,
@@ -65,6 +66,8 @@ static void strike(struct machine *victim, struct machine *partner)
         victim->frozen_until = MAX(victim->frozen_until, world.now + duration);
     } else if (fault == KILL || fault == POWER_CUT) {
         nodes_crash(victim, fault == POWER_CUT, duration);
+    } else if (fault == LOST_STORE) {
+        nodes_lose_store(victim, duration);
     } else if (fault == STOP) {
         nodes_stop(victim, duration);
     } else if (fault == NEW_MAP && maps_newest()->epoch < MAPS_MAX) {

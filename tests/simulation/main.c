@@ -33,12 +33,11 @@ struct options {
 };
 
 static const struct setting flags[] = {
-    {"first", SETTING_COUNT, offsetof(struct options, first), "SEED", "1", "The first seed", "1",
-     NULL},
-    {"count", SETTING_COUNT, offsetof(struct options, count), "N", NULL,
-     "How many schedules; by default a short run, or 100,000 with SACACHE_SOAK=1", "1", NULL},
-    {"replay", SETTING_COUNT, offsetof(struct options, replay), "SEED", NULL,
-     "Run one schedule, and print all that happens", "1", NULL},
+    SETTING(options, "first", COUNT, first, "SEED", "1", "The first seed", "1"),
+    SETTING(options, "count", COUNT, count, "N", NULL,
+            "How many schedules; by default a short run, or 100,000 with SACACHE_SOAK=1", "1"),
+    SETTING(options, "replay", COUNT, replay, "SEED", NULL,
+            "Run one schedule, and print all that happens", "1"),
     {0},
 };
 

@@ -123,6 +123,19 @@ void nodes_crash(struct machine *machine, bool reboot, uint64_t downtime)
         machine->clock_offset += SECOND - machine_clock(machine);
 }
 
+void nodes_lose_store(struct machine *machine, uint64_t downtime)
+{
+    const struct node *node = node_on(machine);
+    if (node == NULL || node->storage == NULL)
+        return;
+    struct slot_set whole = ledger_whole(&node->storage->ledger);
+    if (slot_set_count(&whole) > 0)
+        return;
+    nodes_crash(machine, true, downtime);
+    TRACE("FAULT: %s loses its store", machine->name);
+    disk_erase(machine);
+}
+
 void nodes_stop(struct machine *machine, uint64_t downtime)
 {
     struct node *node = node_on(machine);

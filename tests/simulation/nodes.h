@@ -14,6 +14,9 @@ struct machine *nodes_add_storage(void);
 void nodes_crash(struct machine *machine, bool reboot, uint64_t downtime);
 void nodes_stop(struct machine *machine, uint64_t downtime);
 
+/* A crash that also takes the store, if that has the only copy of nothing. */
+void nodes_lose_store(struct machine *machine, uint64_t downtime);
+
 bool nodes_is_handing_over(const struct machine *machine);
 
 /* Calls violation() if two nodes serve one slot. */

@@ -205,3 +205,9 @@ WATCH(ledger_close, void, struct ledger *ledger)
     reach_if(!ledger->outgoing.settled, ABANDONED);
     real_ledger_close(ledger);
 }
+
+WATCH(ledger_take_back, void, struct ledger *ledger, const struct slot_set *elsewhere)
+{
+    reach(TAKEN_BACK);
+    real_ledger_take_back(ledger, elsewhere);
+}

@@ -31,6 +31,7 @@
     X(RESTART_COPYING, "a source restarted before its release")             \
     X(RESTART_RELEASED, "a source restarted after its release")             \
     X(RESTART_RECEIVING, "a target restarted in mid-move")                  \
+    X(TAKEN_BACK, "a source took back what a lost store had been given")    \
     X(JOINED, "a new storage node joined")
 
 #define AS_SITUATION(name, text) name,

@@ -44,6 +44,11 @@ void disks_reset(void)
     memset(disks, 0, sizeof disks);
 }
 
+void disk_erase(const struct machine *machine)
+{
+    disks[machine->index] = (MDB_env){0};
+}
+
 static void take_time(void)
 {
     fiber_sleep(spread(10 * MICROSECOND, world.weather.disk_time));

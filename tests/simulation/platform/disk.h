@@ -5,6 +5,7 @@
 #include "tests/simulation/platform/world.h"
 
 void disks_reset(void);
+void disk_erase(const struct machine *machine);
 
 /* Defined by the simulation. It is called as a commit starts to sync, and when it is durable. */
 void observe_commit(bool durable);

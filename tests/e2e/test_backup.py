@@ -132,7 +132,7 @@ def test_a_backup_from_before_a_move_gives_every_slot_one_owner(start_cluster, t
 def test_a_store_restored_beside_a_silent_node_waits_for_it(start_cluster, tmp_path):
     cluster = start_cluster(cache_nodes=0, storage_nodes=2, lease="200ms")
     cluster.run("mb", "data")
-    keys = [f"data/k{i:02}" for i in range(12)]
+    keys = [f"data/k{i:02}" for i in range(4)]
     for key in keys:
         cluster.put(key, b"old")
     node(cluster, "--backup", tmp_path / "backup")

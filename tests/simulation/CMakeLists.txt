@@ -7,7 +7,9 @@ foreach(source ${sources})
     list(TRANSFORM lines REPLACE "^[A-Z]+\\(([a-z_]+),.*" "LINKER:--wrap=\\1")
     target_link_options(simulation PRIVATE ${lines})
 endforeach()
-target_compile_options(simulation PRIVATE -Wno-unused-parameter -U_FORTIFY_SOURCE)
+# Stand-ins ignore many parameters, and a fortified longjmp() refuses to change stacks.
+set_source_files_properties(${sources} PROPERTIES
+                            COMPILE_OPTIONS "-Wno-unused-parameter;-U_FORTIFY_SOURCE")
 target_link_libraries(simulation PRIVATE agent cachenode storagenode)
 set_target_properties(simulation PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 add_test(NAME simulation COMMAND simulation)

@@ -239,6 +239,7 @@ static void *run(void *argument)
 void clients_begin(size_t count)
 {
     static const char *const names[CLIENTS_MAX] = {"agent-0", "agent-1", "agent-2"};
+    assert(count <= CLIENTS_MAX);
     memset(&clients, 0, sizeof clients);
     clients.count = count;
     for (size_t i = 0; i < count; i++)

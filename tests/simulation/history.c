@@ -152,6 +152,7 @@ void history_check(void)
         struct search search = {.history = &keys[key]};
         if (explain(&search, 0, ABSENT, 0))
             continue;
+        assert(search.obstacle != NULL);
         show_last_writes(&keys[key], search.obstacle);
         violation("not linearizable: no order explains the %s, at %.6f", describe(search.obstacle),
                   (double)search.obstacle->ended / SECOND);

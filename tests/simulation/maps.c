@@ -9,7 +9,7 @@
 #include "tests/simulation/situations.h"
 #include "tests/simulation/trace.h"
 
-/* The first cache node admits everything, and the second only short reads. */
+/* The first cache node admits everything. The second, once full, admits only short reads. */
 static const char cluster_file[] =
     "cache-defaults: {threads: 1, size: 64KiB}\n"
     "cache-nodes:\n"

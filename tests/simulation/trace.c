@@ -36,7 +36,7 @@ REPLACE(log_line, void, const char *level, const char *format, ...)
     char text[1024];
     va_list args;
     va_start(args, format);
-    vsnprintf(text, sizeof text, format, args);
+    vsnprintf(text, sizeof text, format, args); /* NOLINT(clang-diagnostic-format-nonliteral) */
     va_end(args);
     trace_line("logs: %s", text);
 }

@@ -19,6 +19,9 @@ bool claim_slots(const struct cluster *map, const char *self, const struct slot_
         if (memcmp(&share, &report->owned, sizeof share) != 0 ||
             slot_set_count(&report->released) > 0 || slot_set_count(&report->receiving) > 0)
             return true;
+        /* Under another map, a slot of ours could pass between two nodes as they answer in turn. */
+        if (report->epoch != map->epoch)
+            complete = FAIL(error, UNAVAILABLE, "%s, which has a map of another epoch", node->name);
     }
     *slots = cluster_share(map, self);
     return complete;

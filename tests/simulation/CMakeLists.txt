@@ -13,3 +13,5 @@ set_source_files_properties(${sources} PROPERTIES
 target_link_libraries(simulation PRIVATE agent cachenode storagenode)
 set_target_properties(simulation PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 add_test(NAME simulation COMMAND simulation)
+# A slot changes hands between two answers to a new store's survey.
+add_test(NAME simulation_of_founding COMMAND simulation --replay 43984)

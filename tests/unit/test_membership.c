@@ -46,7 +46,8 @@ static int tear_down(void **state)
 /* What a node says once it has its share of a map. */
 static struct slot_report settled(const struct cluster *map, const char *name)
 {
-    return (struct slot_report){.answered = true, .owned = cluster_share(map, name)};
+    return (struct slot_report){
+        .answered = true, .epoch = map->epoch, .owned = cluster_share(map, name)};
 }
 
 static const struct slot_report fresh = {.answered = true, .is_new = true}, silent = {0};
@@ -69,6 +70,11 @@ TEST(a_new_store_takes_slots_only_when_it_founds_the_cluster)
     struct slot_report founding[] = {settled(abc, "a"), fresh, fresh};
     assert_true(claim_slots(abc, "c", founding, &slots, &error));
     assert_memory_equal(&slots, &share, sizeof slots);
+
+    founding[0].epoch++;
+    assert_false(claim_slots(abc, "c", founding, &slots, &error));
+    assert_contains(error.message, "another epoch");
+    founding[0].epoch--;
 
     founding[1] = silent;
     assert_false(claim_slots(abc, "c", founding, &slots, &error));

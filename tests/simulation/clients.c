@@ -153,7 +153,8 @@ static void start_get(struct errand *errand, struct span key)
 {
     static const struct read_handler handler = {on_head, on_data, on_read_end};
     errand->head_only = one_in(5);
-    struct read_params params = {span_text(BUCKET), key, errand->head_only, 0};
+    struct read_params params = {
+        .bucket = span_text(BUCKET), .key = key, .head_only = errand->head_only};
     errand->read = read_open(errand->agent->client, &params, &handler, errand);
 }
 

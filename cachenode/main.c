@@ -5,6 +5,9 @@
 #include "common/monitor/monitor.h"
 #include "common/node/launch.h"
 
+#define TRIM_INTERVAL (50 * MILLISECOND)
+#define TRIM_SLACK (40 * MIB)
+
 static const struct cli cli = {
     .name = "sacache-cachenode",
     .summary = "Run a cache node of the cluster, until SIGINT or SIGTERM.",
@@ -31,7 +34,8 @@ static bool run(const struct launch *launch, struct error *error)
     }
     log_info("serving on %s: %s, policy %s, threads %zu", config->listen, SIZE_TEXT(config->size),
              config->policy, node->shard_count);
-    stop_signal_wait(UINT64_MAX);
+    while (!stop_signal_wait(TRIM_INTERVAL))
+        alloc_trim(config->size + config->size / 8 + TRIM_SLACK);
     monitor_close(monitor);
     cache_node_stop(node);
     return true;

@@ -37,6 +37,15 @@ static inline bool span_starts_with(struct span bytes, struct span prefix)
     return bytes.len >= prefix.len && span_equal(span_of(bytes.data, prefix.len), prefix);
 }
 
+/* Cuts up to `size` bytes off the front. */
+static inline struct span take_bytes(struct span *rest, size_t size)
+{
+    struct span taken = span_of(rest->data, size < rest->len ? size : rest->len);
+    if (taken.len > 0)
+        *rest = span_of(rest->data + taken.len, rest->len - taken.len);
+    return taken;
+}
+
 /* Copies the bytes to `out`, and returns the position after them. */
 static inline uint8_t *span_put(void *out, struct span bytes)
 {

@@ -49,6 +49,7 @@ struct http_server {
 struct http_output {
     struct text text;
     struct payload payload;
+    size_t handed_over; /* To the kernel, or to libuv. */
 };
 
 enum phase {

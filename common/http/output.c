@@ -2,11 +2,14 @@
 #include "common/http/connection.h"
 
 #define TEXT_KEPT (4 * KIB)
+/* Small responses wait while the kernel copies a large one, so that goes in turns. */
+#define TURN_BYTES (128 * KIB)
+#define TURN_BUFFERS 64
 
 static void output_clear(struct http_output *output)
 {
     payload_clear(&output->payload);
-    output->text.len = 0;
+    output->text.len = output->handed_over = 0;
     if (output->text.capacity > TEXT_KEPT)
         text_free(&output->text);
 }
@@ -22,16 +25,6 @@ size_t http_output_backlog(const struct http_connection *connection)
     return output_size(&connection->queued) + output_size(&connection->writing);
 }
 
-static void on_written(uv_write_t *write, int status)
-{
-    struct http_connection *connection = CONTAINER_OF(write, struct http_connection, write);
-    output_clear(&connection->writing);
-    if (status < 0)
-        http_connection_close(connection);
-    else
-        http_connection_run(connection);
-}
-
 static bool encrypt_queued(struct http_connection *connection)
 {
     struct http_output *queued = &connection->queued;
@@ -44,23 +37,62 @@ static bool encrypt_queued(struct http_connection *connection)
     return ok && tls_take(connection->tls, &connection->writing.text);
 }
 
-/* Writes the buffers, and leaves to libuv what does not go at once. */
-static bool write_buffers(struct http_connection *connection, uv_buf_t *buffers, unsigned count)
+static bool write_turn(struct http_connection *connection);
+
+static void on_written(uv_write_t *write, int status)
 {
-    uv_stream_t *stream = (uv_stream_t *)&connection->tcp;
-    int result = uv_try_write(stream, buffers, count);
-    if (result < 0 && result != UV_EAGAIN)
-        return false;
-    size_t sent = (size_t)MAX(result, 0);
-    for (; count > 0 && sent >= buffers->len; buffers++, count--)
-        sent -= buffers->len;
-    if (count == 0) {
-        output_clear(&connection->writing);
-        return true;
+    struct http_connection *connection = CONTAINER_OF(write, struct http_connection, write);
+    if (status < 0 || connection->phase == PHASE_CLOSED || !write_turn(connection))
+        http_connection_close(connection);
+    else
+        http_connection_run(connection);
+}
+
+/* Points the buffers at the bytes of the next turn, and returns how many it used. */
+static unsigned take_turn(struct http_output *output, uv_buf_t buffers[TURN_BUFFERS])
+{
+    unsigned count = 0;
+    size_t skip = output->handed_over, left = output_size(output) - skip;
+    size_t room = left < TURN_BYTES * 3 / 2 ? left : TURN_BYTES;
+    for (size_t i = 0; i <= output->payload.count && room > 0 && count < TURN_BUFFERS; i++) {
+        struct span bytes =
+            i == 0 ? text_span(&output->text) : payload_span(&output->payload, i - 1);
+        skip -= take_bytes(&bytes, skip).len;
+        bytes.len = MIN(bytes.len, room);
+        if (bytes.len > 0)
+            buffers[count++] = (uv_buf_t){.base = (char *)bytes.data, .len = bytes.len};
+        room -= bytes.len;
+        output->handed_over += bytes.len;
     }
-    buffers->base += sent;
-    buffers->len -= sent;
-    return uv_write(&connection->write, stream, buffers, count, on_written) == 0;
+    return count;
+}
+
+/* libuv calls back only after the other connections have had their turns, so a last turn that the
+ * kernel takes at once goes round it. */
+static bool write_turn(struct http_connection *connection)
+{
+    struct http_output *writing = &connection->writing;
+    uv_stream_t *stream = (uv_stream_t *)&connection->tcp;
+    uv_buf_t all[TURN_BUFFERS], *buffers = all;
+    size_t before = writing->handed_over;
+    unsigned count = take_turn(writing, all);
+    connection->written += writing->handed_over - before;
+    if (count > 0 && writing->handed_over == output_size(writing)) {
+        int result = uv_try_write(stream, buffers, count);
+        if (result < 0 && result != UV_EAGAIN)
+            return false;
+        size_t sent = (size_t)MAX(result, 0);
+        for (; count > 0 && sent >= buffers->len; buffers++, count--)
+            sent -= buffers->len;
+        if (count > 0) {
+            buffers->base += sent;
+            buffers->len -= sent;
+        }
+    }
+    if (count > 0)
+        return uv_write(&connection->write, stream, buffers, count, on_written) == 0;
+    output_clear(writing);
+    return true;
 }
 
 bool http_output_flush(struct http_connection *connection)
@@ -76,20 +108,5 @@ bool http_output_flush(struct http_connection *connection)
         *writing = connection->queued;
         connection->queued = empty;
     }
-    if (output_size(writing) == 0)
-        return true;
-    connection->written += output_size(writing);
-
-    uv_buf_t few[64];
-    unsigned count = writing->payload.count + 1;
-    uv_buf_t *buffers = count <= ARRAY_LEN(few) ? few : xmalloc(count * sizeof *buffers);
-    buffers[0] = (uv_buf_t){.base = (char *)writing->text.data, .len = writing->text.len};
-    for (unsigned i = 1; i < count; i++) {
-        struct span bytes = payload_span(&writing->payload, i - 1);
-        buffers[i] = (uv_buf_t){.base = (char *)bytes.data, .len = bytes.len};
-    }
-    bool ok = write_buffers(connection, buffers, count);
-    if (buffers != few)
-        free(buffers);
-    return ok;
+    return output_size(writing) == 0 || write_turn(connection);
 }

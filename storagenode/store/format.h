@@ -87,15 +87,7 @@ static inline struct span numbered_key(struct fields *key, struct span parent, u
     return fields_span(key);
 }
 
-/* These two consume the start of `rest`, and never read past its end. */
-static inline struct span take_bytes(struct span *rest, size_t size)
-{
-    struct span taken = span_of(rest->data, size < rest->len ? size : rest->len);
-    if (taken.len > 0)
-        *rest = span_of(rest->data + taken.len, rest->len - taken.len);
-    return taken;
-}
-
+/* Consumes the start of `rest`, and never reads past its end. */
 static inline uint64_t take_number(struct span *rest, size_t width)
 {
     struct span bytes = take_bytes(rest, width);

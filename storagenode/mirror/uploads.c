@@ -77,7 +77,8 @@ static void add_part(struct mirror *mirror, struct span packed)
 {
     Pb__OriginPart *part = pb__origin_part__unpack(NULL, packed.len, packed.data);
     struct upload *upload = part != NULL ? find_by_id(mirror, part->upload_id) : NULL;
-    if (upload == NULL) {
+    if (upload == NULL || part->entry == NULL || part->entry->part_number < 1 ||
+        part->entry->part_number > PARTS_MAX) {
         pb__origin_part__free_unpacked(part, NULL);
         return;
     }

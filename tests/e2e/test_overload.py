@@ -129,7 +129,7 @@ def test_ten_times_the_reads_that_an_origin_can_serve(store, tmp_path):
         front.proxy.inject(slowly, times=ALWAYS)
         gets = [("GET", f"/{bucket}/{n}", b"") for n in range(int(10 * sustainable * seconds))]
         responses = offer(s3, gets, 10 * sustainable, relieved.set)
-        check_shedding(s3, responses, sustainable, seconds, usual_wait=3 * latency)
+        check_shedding(s3, responses, sustainable, seconds, usual_wait=2.5 * latency)
         assert {response.body for response in responses if response.status == 200} == {b"data"}
         front.proxy.heal()
         assert s3.request("GET", f"/{bucket}/missing").error == (404, "NoSuchKey")
@@ -146,7 +146,7 @@ def test_ten_times_the_uploads_that_a_link_can_carry(start, tmp_path):
                            "--timeout", "20s" if SOAK else "2m") as s3:
             puts = [("PUT", f"/box/{n}", data) for n in range(int(10 * sustainable * seconds))]
             responses = offer(s3, puts, 10 * sustainable, lambda: setattr(slow, "rate", 1e10))
-            check_shedding(s3, responses, sustainable, seconds, usual_wait=20)
+            check_shedding(s3, responses, sustainable, seconds, usual_wait=15)
             stored = [str(n) for n, response in enumerate(responses) if response.status == 200]
             assert s3.keys("box") == sorted(stored)
             assert s3.get("box", stored[-1]) == data

@@ -27,10 +27,11 @@ static struct apply *apply_of(struct call *call)
 static void cancel(struct client_op *op)
 {
     struct apply *apply = CONTAINER_OF(op, struct apply, op);
-    if (apply->call.client != NULL)
+    if (apply->call.client != NULL) {
         call_end(&apply->call);
-    if (apply->queue != NULL)
-        congestion_leave(apply->queue, loop_now(apply->call.client->loop));
+        if (apply->queue != NULL)
+            congestion_leave(apply->queue, loop_now(apply->call.client->loop));
+    }
     list_remove(&apply->refusal.link);
     payload_clear(&apply->data);
     arena_free(&apply->arena);

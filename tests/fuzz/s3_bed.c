@@ -38,7 +38,7 @@ static void start(void)
         "storage-nodes: [{name: s, address: '127.0.0.1:1'}]\n"
         "s3: {public-buckets: [public], domains: [s3.test],\n"
         "     keys: [{access-key: key, secret-key: secret, access: read-write}]}";
-    static struct cluster *map;
+    static struct cluster *volatile map; /* Kept where the leak checker finds it. */
     static struct s3_access access;
     static struct s3_worker worker = {.access = &access};
     struct error error;

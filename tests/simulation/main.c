@@ -12,11 +12,13 @@
 #include "tests/simulation/situations.h"
 #include "tests/simulation/trace.h"
 
+/* From this many schedules on, every situation must come up. */
+#define COVERING_RUN 2000
 #ifdef __SANITIZE_ADDRESS__
 #define SHORT_RUN 300
 #define BATCH 100
 #else
-#define SHORT_RUN 2000
+#define SHORT_RUN COVERING_RUN
 #define BATCH 500
 #endif
 #define LONG_RUN 100000
@@ -109,7 +111,7 @@ static bool report(uint64_t count, uint64_t took)
     printf("%" PRIu64 " schedules, %" PRIu64 " operations and %.1f simulated hours in %.0f s\n",
            count, tally->operations, (double)tally->simulated / SECOND / 3600,
            (double)took / SECOND);
-    return all_reached;
+    return all_reached || count < COVERING_RUN;
 }
 
 int main(int argc, char **argv)

@@ -1,4 +1,4 @@
-/* The rare situations that the protocols exist for. A run fails if it never reaches one. */
+/* The rare situations that the protocols exist for. A long run fails if it misses one. */
 #pragma once
 
 #include <stdint.h>

@@ -5,7 +5,7 @@
 #include "common/monitor/monitor.h"
 #include "common/node/launch.h"
 
-#define TRIM_INTERVAL (50 * MILLISECOND)
+#define TRIM_INTERVAL (100 * MILLISECOND)
 #define TRIM_SLACK (40 * MIB)
 
 static const struct cli cli = {

@@ -29,7 +29,8 @@ build() {
 run_tests() {
     ctest --test-dir "$1" --parallel "$cores" --output-on-failure --timeout 300
     # The tests mostly wait, for leases and for processes to start.
-    SACACHE_BIN=$1/bin "$python" -m pytest -q -rs -n "$((cores + 2))" -p no:cacheprovider tests/e2e
+    SACACHE_BIN=$1/bin "$python" -m pytest -q -rs -n "$((cores + 2))" -p no:cacheprovider \
+        tests/e2e "${@:2}"
 }
 
 stage_lint() {
@@ -50,7 +51,8 @@ stage_sanitize() {
     build build-sanitize -DSACACHE_SANITIZE=address,undefined
     export LSAN_OPTIONS=suppressions=$PWD/tests/leaks.supp:print_suppressions=0
     # The default quarantine of 256 MiB makes every block land on fresh pages, which is slow.
-    ASAN_OPTIONS=${ASAN_OPTIONS:-quarantine_size_mb=16:malloc_context_size=8} run_tests build-sanitize
+    export ASAN_OPTIONS=${ASAN_OPTIONS:-quarantine_size_mb=16:malloc_context_size=8}
+    run_tests build-sanitize -m 'not bulky'
 }
 
 # Not among the default stages: it builds everything again, and needs root for its namespaces.

@@ -10,9 +10,9 @@
 
 /* A block's heat is measured in fair shares: the requests of one node in an even cluster. Below
  * HOT_SHARE it stays at home, and is stored once. Above, it gets a second choice, and one more for
- * each SHARE_PER_CHOICE. */
+ * each SHARE_PER_CHOICE. With fewer, some nodes are no hot block's choice, and stay half idle. */
 #define HOT_SHARE 0.03
-#define SHARE_PER_CHOICE 0.4
+#define SHARE_PER_CHOICE 0.2
 
 struct node {
     uint64_t seed;

@@ -13,6 +13,11 @@ from origin_support import new_bucket, shared_front_of
 from s3_support import Endpoint
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "bulky: repeats what other tests do, often enough to judge "
+                            "a ratio. The sanitized run leaves it out.")
+
+
 @pytest.fixture
 def start_cluster(tmp_path):
     """Starts clusters, which are stopped and checked when the test ends."""

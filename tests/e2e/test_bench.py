@@ -64,6 +64,7 @@ def hit_ratios(start_cluster, *workload):
     return [report["hit_ratio"] for report in reports]
 
 
+@pytest.mark.bulky
 def test_admission_beats_lru(start_cluster):
     lru, paper = hit_ratios(start_cluster, "--zipf", 0.9, "--objects", 2000, "--requests", 20000,
                             "--sizes", "web")
@@ -88,6 +89,7 @@ def test_a_registry_trace_replays(start_cluster, traces):
 
 
 @pytest.mark.parametrize("skew", [0.99, 1.2])
+@pytest.mark.bulky
 def test_adaptive_routing_evens_the_load_and_keeps_the_hits(start_cluster, skew):
     def bench(routing):
         cluster = start_cluster(routing, cache_nodes=16, cache_size="256KiB")

@@ -189,6 +189,7 @@ def test_a_flipped_bit_is_reported_and_never_served(cached, pb, tmp_path, place)
     assert s3.get("bits", key) == cached.get(path) == data
 
 
+@pytest.mark.bulky
 def test_overwrites_leave_the_file_within_twice_the_live_data(start_cluster):
     cluster = start_cluster(agent_cache=0, **BARE)
     cluster.run("mb", "churn")

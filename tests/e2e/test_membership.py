@@ -86,6 +86,7 @@ def test_a_move_resumes_after_either_side_is_killed(pair, pb):
     expect_one_copy(pair, load)
 
 
+@pytest.mark.bulky
 def test_a_cache_node_takes_only_its_share(start_cluster):
     cluster = start_cluster(cache_nodes=3, cache_size="32MiB")
     cluster.run("mb", BUCKET)

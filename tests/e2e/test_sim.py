@@ -81,6 +81,7 @@ def test_a_cluster_is_as_fast_as_its_busiest_node():
     assert 8 < ten["bandwidth"] / one["bandwidth"] < 10
 
 
+@pytest.mark.bulky
 def test_a_thousand_nodes_share_a_skewed_load():
     hashed, adaptive = (
         sim("--zipf", 1.2, "--requests", 60000, "--warmup", 20000, "--cache-size", "1MB",
@@ -106,6 +107,7 @@ def test_the_plot_is_svg_and_a_failed_run_keeps_the_old_one(tmp_path):
 
 
 @pytest.mark.parametrize("policy", ["lru", "sacache"])
+@pytest.mark.bulky
 def test_a_live_node_matches_the_simulator(start_cluster, policy):
     cluster = start_cluster(cache_nodes=1, storage_nodes=1, cache_size="4MiB", policy=policy)
     # The cleanup empties the node, so its payload is read while the bench runs.

@@ -1,4 +1,6 @@
 /* The router, on a simulated clock. */
+#include <math.h>
+
 #include "agent/routing/heat.h"
 #include "agent/sim/topology.h"
 #include "common/base/clock.h"
@@ -34,6 +36,24 @@ TEST(choices_follow_the_mode)
     assert_int_equal(__builtin_popcount(two & 0x5555), 1);
     assert_int_equal(__builtin_popcount(two & 0xaaaa), 1);
     assert_in_range(__builtin_popcount(spread_of_hot_block(ROUTING_ADAPTIVE)), NODES / 2, NODES);
+}
+
+TEST(a_skewed_load_is_even_wherever_its_blocks_hash)
+{
+    const size_t requests = 20000;
+    for (uint64_t placement = 1; placement <= 200; placement++) {
+        struct topology topology;
+        topology_init(&topology, NODES, 1, ROUTING_ADAPTIVE);
+        size_t served[NODES] = {0};
+        for (uint64_t i = 0; i < requests; i++) {
+            /* About Zipf 1, over 20,000 blocks. */
+            uint64_t rank = (uint64_t)pow(20000, (double)(mix64(i) >> 11) * 0x1p-53);
+            served[route(&topology, placement << 32 | rank)]++;
+        }
+        for (size_t i = 0; i < NODES; i++)
+            assert_in_range(served[i], 0, requests / NODES * 115 / 100);
+        topology_free(&topology);
+    }
 }
 
 TEST(cold_blocks_stay_at_home_and_a_new_node_takes_only_its_share)
@@ -110,6 +130,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(choices_follow_the_mode),
+        cmocka_unit_test(a_skewed_load_is_even_wherever_its_blocks_hash),
         cmocka_unit_test(cold_blocks_stay_at_home_and_a_new_node_takes_only_its_share),
         cmocka_unit_test(a_block_fails_over_to_the_other_layer_and_then_to_storage),
         cmocka_unit_test(load_counts_bytes_in_flight_and_reports_decay),

@@ -32,6 +32,8 @@ struct http_server {
     void (*closed)(void *context); /* Set once the server is closing. */
     uint64_t close_by_ms;
 
+    uint64_t turns_until_ms; /* Until then, large responses are written in turns. */
+
     time_t date_second;
     char date[HTTP_DATE_SIZE];
 

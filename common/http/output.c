@@ -2,9 +2,12 @@
 #include "common/http/connection.h"
 
 #define TEXT_KEPT (4 * KIB)
-/* Small responses wait while the kernel copies a large one, so that goes in turns. */
+/* Small responses wait while the kernel copies a large one, so that goes in turns. Turns cost
+ * system calls, so they are taken only for a while after each small response. */
+#define SMALL_BYTES (32 * KIB)
+#define TURNS_LAST_MS 250
 #define TURN_BYTES (128 * KIB)
-#define TURN_BUFFERS 64
+#define TURN_BUFFERS 256
 
 static void output_clear(struct http_output *output)
 {
@@ -49,11 +52,11 @@ static void on_written(uv_write_t *write, int status)
 }
 
 /* Points the buffers at the bytes of the next turn, and returns how many it used. */
-static unsigned take_turn(struct http_output *output, uv_buf_t buffers[TURN_BUFFERS])
+static unsigned take_turn(struct http_output *output, bool is_brief, uv_buf_t buffers[TURN_BUFFERS])
 {
     unsigned count = 0;
     size_t skip = output->handed_over, left = output_size(output) - skip;
-    size_t room = left < TURN_BYTES * 3 / 2 ? left : TURN_BYTES;
+    size_t room = is_brief && left >= TURN_BYTES * 3 / 2 ? TURN_BYTES : left;
     for (size_t i = 0; i <= output->payload.count && room > 0 && count < TURN_BUFFERS; i++) {
         struct span bytes =
             i == 0 ? text_span(&output->text) : payload_span(&output->payload, i - 1);
@@ -75,7 +78,10 @@ static bool write_turn(struct http_connection *connection)
     uv_stream_t *stream = (uv_stream_t *)&connection->tcp;
     uv_buf_t all[TURN_BUFFERS], *buffers = all;
     size_t before = writing->handed_over;
-    unsigned count = take_turn(writing, all);
+    struct http_server *server = connection->server;
+    if (before == 0 && output_size(writing) <= SMALL_BYTES)
+        server->turns_until_ms = uv_now(server->uv) + TURNS_LAST_MS;
+    unsigned count = take_turn(writing, uv_now(server->uv) < server->turns_until_ms, all);
     connection->written += writing->handed_over - before;
     if (count > 0 && writing->handed_over == output_size(writing)) {
         int result = uv_try_write(stream, buffers, count);

@@ -13,7 +13,8 @@ from lan import run_in_sandbox
 
 @pytest.mark.parametrize("truth", ["store", "origin"])
 def test_histories_under_faults_are_linearizable(tmp_path, truth):
-    operations, faults = (1_000_000, 200) if SOAK else (4000, 14)
+    faults = int(os.environ.get("SACACHE_FAULTS", 200 if SOAK else 14))
+    operations = faults * (5000 if SOAK else 300)
     run_in_sandbox("-m", "chaos", tmp_path, truth, operations, faults,
                    os.environ.get("SACACHE_SEED", 1 + (truth == "origin")), timeout=3600)
 

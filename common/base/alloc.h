@@ -23,6 +23,5 @@ __attribute__((returns_nonnull, format(printf, 1, 2))) char *xasprintf(const cha
 /* What an allocation of `size` bytes really takes from the allocator. */
 size_t alloc_footprint(size_t size);
 
-/* Freed pages stay resident for about 10 s. This returns them now, if the heap is over `ceiling`.
- */
+/* Freed pages stay resident for about 10 s. Returns them now if the heap is over `ceiling`. */
 void alloc_trim(size_t ceiling);

@@ -45,9 +45,10 @@ TEST(a_skewed_load_is_even_wherever_its_blocks_hash)
         struct topology topology;
         topology_init(&topology, NODES, 1, ROUTING_ADAPTIVE);
         size_t served[NODES] = {0};
+        struct rng rng = {1};
         for (uint64_t i = 0; i < requests; i++) {
             /* About Zipf 1, over 20,000 blocks. */
-            uint64_t rank = (uint64_t)pow(20000, (double)(mix64(i) >> 11) * 0x1p-53);
+            uint64_t rank = (uint64_t)pow(20000, rng_unit(&rng));
             served[route(&topology, placement << 32 | rank)]++;
         }
         for (size_t i = 0; i < NODES; i++)

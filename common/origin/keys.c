@@ -3,6 +3,7 @@
 #include <jansson.h>
 #include <time.h>
 
+#include "common/base/log.h"
 #include "common/http/xml.h"
 
 const char *configured_or_variable(const char *configured, const char *variable)
@@ -125,12 +126,42 @@ static struct span as_ascii(struct span file)
     return span_of(file.data, kept);
 }
 
-static struct span unquoted(struct span value)
+static bool is_quoted(struct span value)
+{
+    return value.len >= 2 && (value.data[0] == '"' || value.data[0] == '\'') &&
+           value.data[value.len - 1] == value.data[0];
+}
+
+/* A comment begins with # or ; after a blank, outside quotes. */
+static struct span before_comment(struct span value)
+{
+    for (size_t i = 1; i < value.len; i++) {
+        if (value.data[i] != '#' && value.data[i] != ';')
+            continue;
+        struct span head = span_trim(span_of(value.data, i));
+        bool is_in_quotes = (value.data[0] == '"' || value.data[0] == '\'') && !is_quoted(head);
+        if (head.len < i && !is_in_quotes)
+            return head;
+    }
+    return value;
+}
+
+static struct span plain_value(struct span value)
+{
+    value = before_comment(span_trim(value));
+    return is_quoted(value) ? span_of(value.data + 1, value.len - 2) : value;
+}
+
+/* Some stores let a secret hold anything, so only quotes tell it from a comment. */
+static struct span secret_value(struct span value)
 {
     value = span_trim(value);
-    bool quoted = value.len >= 2 && (value.data[0] == '"' || value.data[0] == '\'') &&
-                  value.data[value.len - 1] == value.data[0];
-    return quoted ? span_of(value.data + 1, value.len - 2) : value;
+    struct span head = before_comment(value);
+    if (head.len == value.len || is_quoted(head))
+        return plain_value(value);
+    log_warn("aws_secret_access_key ends in what looks like a comment, and is used with it: put "
+             "the secret in quotes");
+    return value;
 }
 
 static void take_setting(struct span line, struct profile *profile)
@@ -141,11 +172,11 @@ static void take_setting(struct span line, struct profile *profile)
         length++;
     struct span name = span_trim(span_cut(&line, length < line.len ? line.data[length] : 0));
     if (span_is_folded(name, "aws_access_key_id"))
-        profile->keys.access = unquoted(line);
+        profile->keys.access = plain_value(line);
     else if (span_is_folded(name, "aws_secret_access_key"))
-        profile->keys.secret = unquoted(line);
+        profile->keys.secret = secret_value(line);
     else if (span_is_folded(name, "aws_session_token"))
-        profile->keys.token = unquoted(line);
+        profile->keys.token = plain_value(line);
     else if (span_is_folded(name, "credential_process"))
         profile->process = span_trim(line);
     profile->needs_login |=

@@ -91,8 +91,8 @@ def test_tls_is_verified_and_credentials_are_read_again(store, tmp_path):
     subprocess.run(["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "group:P-256", "-nodes",
                     "-subj", "/CN=origin", "-addext", "subjectAltName=IP:127.0.0.1", "-keyout", pem,
                     "-out", pem], check=True, capture_output=True)
-    keys.write_text(f"[default]\naws_access_key_id = {store.key}\naws_secret_access_key = old\n"
-                    "aws_session_token = expired\n")
+    keys.write_text(f"[default]\naws_access_key_id = {store.key}\naws_secret_access_key = old #1\n"
+                    "aws_session_token = expired  # on Monday\n")
     with Proxy(store, pem) as proxy:
         entry = f"url: '{proxy.url}', credentials: ../keys"
         configure(tmp_path / "front", [
@@ -107,6 +107,7 @@ def test_tls_is_verified_and_credentials_are_read_again(store, tmp_path):
             headers = proxy.take()[0].headers
             assert headers["x-amz-security-token"] == "expired"
             assert "x-amz-security-token" in headers["authorization"]
+            assert "aws_secret_access_key ends in what looks like a comment" in cluster.log()
 
             keys.write_text(f"[other]\r\naws_access_key_id=no\r\n[default]\r\nAWS_ACCESS_KEY_ID="
                             f"{store.key}\r\naws_secret_access_key={store.secret}", "utf-16")

@@ -40,6 +40,29 @@ TEST(bad_keys_are_named_and_not_quoted)
     }
 }
 
+TEST(a_comment_after_a_key_is_dropped_unless_it_may_belong_to_the_secret)
+{
+    /* As written, as an access key or token, and as a secret. */
+    const char *const cases[][3] = {{"a#b;c", "a#b;c", "a#b;c"},
+                                    {"a # new", "a", "a # new"},
+                                    {"a\t; new", "a", "a\t; new"},
+                                    {"\"a\"  # the \"new\"", "a", "a"},
+                                    {"'a # b'", "a # b", "a # b"},
+                                    {"'a # b' # new", "a # b", "a # b"},
+                                    {"#a", "#a", "#a"},
+                                    {"", "", ""}};
+    for (size_t i = 0; i < ARRAY_LEN(cases); i++) {
+        char *file = xasprintf("[default] # ours\naws_access_key_id = %s\naws_session_token=%s\n"
+                               "aws_secret_access_key = %s\r\n",
+                               cases[i][0], cases[i][0], cases[i][0]);
+        struct keys keys = profile_find(span_text(file), "default").keys;
+        assert_true(span_is(keys.access, cases[i][1]));
+        assert_true(span_is(keys.token, cases[i][1]));
+        assert_true(span_is(keys.secret, cases[i][2]));
+        free(file);
+    }
+}
+
 TEST(a_command_that_prints_for_ever_or_is_not_wanted_is_ended)
 {
     struct text output = {0};
@@ -74,6 +97,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(an_expiry_is_read_in_any_zone),
         cmocka_unit_test(bad_keys_are_named_and_not_quoted),
+        cmocka_unit_test(a_comment_after_a_key_is_dropped_unless_it_may_belong_to_the_secret),
         cmocka_unit_test(a_command_that_prints_for_ever_or_is_not_wanted_is_ended),
         cmocka_unit_test(an_errors_detail_survives_a_copy_and_not_a_new_message),
     };

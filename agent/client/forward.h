@@ -39,7 +39,8 @@ struct forward *forward_open_at(struct client *client, struct endpoint *node,
                                 const struct forward_handler *handler, void *context);
 
 /* Copies the bytes. Returns false when it is time to wait for `ready`. Up to 4 MiB more are taken,
- * or 1 MiB before the request is accepted. */
+ * or 1 MiB before the request is accepted. If a later call returns true, the wait is over, and no
+ * `ready` comes. */
 bool forward_write(struct forward *forward, struct span bytes);
 
 /* Lets the origin commit the body, so every check must have passed. For a hold: releases it. */

@@ -47,6 +47,15 @@ def running_threads(pid):
     return running
 
 
+def tcp_sockets():
+    """This machine's open connections, with the bytes that each end has yet to send or to read."""
+    rows = [line.split() for table in Path("/proc/net").glob("tcp*")
+            for line in table.read_text().splitlines()[1:]]
+    return [SimpleNamespace(port=int(row[1][-4:], 16), peer_port=int(row[2][-4:], 16),
+                            unsent=int(row[4][:8], 16), unread=int(row[4][9:], 16), inode=row[9])
+            for row in rows if row[3] == "01"]
+
+
 def host_and_port(address):
     host, port = address.split(":")
     return host, int(port)

@@ -15,6 +15,7 @@ import pytest
 import yaml
 
 from harness import wait_for
+from load_support import host_and_port, tcp_sockets
 from s3_support import agent
 
 
@@ -26,10 +27,8 @@ def connections(pid, address):
             inodes.add(os.readlink(descriptor)[len("socket:["):-1])
         except FileNotFoundError:
             continue
-    port = f":{int(address.rsplit(':', 1)[1]):04X}"
-    rows = [line.split() for table in ("tcp", "tcp6")
-            for line in Path(f"/proc/net/{table}").read_text().splitlines()[1:]]
-    return sum(row[2].endswith(port) and row[3] == "01" and row[9] in inodes for row in rows)
+    port = host_and_port(address)[1]
+    return sum(end.peer_port == port and end.inode in inodes for end in tcp_sockets())
 
 
 def configure(cluster, threads, **settings):

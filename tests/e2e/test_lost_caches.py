@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from harness import SOAK, wait_for
-from load_support import host_and_port
+from load_support import host_and_port, tcp_sockets
 from s3_support import MIB, Endpoint, agent, read_response
 
 LEASE = 2 if SOAK else 1
@@ -118,10 +118,8 @@ def test_killing_one_cache_node_or_all_fails_no_read(start_cluster, agent_cache)
 
 def unread_by(address):
     """The bytes that wait in each connection to the address."""
-    port = f":{host_and_port(address)[1]:04X}"
-    rows = [line.split() for table in Path("/proc/net").glob("tcp*")
-            for line in table.read_text().splitlines()[1:]]
-    return {row[2]: row[4].split(":")[1] for row in rows if row[1].endswith(port)}
+    port = host_and_port(address)[1]
+    return {end.peer_port: end.unread for end in tcp_sockets() if end.port == port}
 
 
 @with_and_without_agent_cache

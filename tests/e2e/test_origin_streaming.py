@@ -4,11 +4,11 @@ import hashlib
 import os
 import re
 import zlib
-from pathlib import Path
 
 import pytest
 
 from harness import wait_for
+from load_support import tcp_sockets
 from origin_proxy import answering, error, relay
 from origin_support import (ALWAYS, begin_upload, front_of, methods, new_bucket, put_and_cache,
                             unhedged)
@@ -57,12 +57,12 @@ def test_a_trailing_checksum_reaches_the_origin(front, size):
 
 def send_until_read(link, data):
     def queued():
-        port = f":{link.getsockname()[1]:04X}"
-        rows = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:]]
-        return {row[4] for row in rows if port in row[1] + row[2] and row[3] == "01"}
+        ports = {link.getsockname()[1], link.getpeername()[1]}
+        return {end.unsent + end.unread for end in tcp_sockets()
+                if {end.port, end.peer_port} == ports}
 
     link.sendall(data)
-    wait_for(lambda: queued() == {"00000000:00000000"}, "the agent to read")
+    wait_for(lambda: queued() == {0}, "the agent to read")
 
 
 def test_the_end_is_read_of_a_body_whose_last_chunks_overrun_the_window(store, tmp_path):

@@ -78,6 +78,11 @@ static bool read_files(struct credentials *credentials, bool optional, struct er
                      PRINTABLE(span_text(credentials->profile)),
                      used == KEYS_FILE ? "credentials" : "configuration",
                      PRINTABLE(span_text(files[used].path)));
+    else if (profiles[used].secret_may_have_comment)
+        log_warn("%s: the secret of the profile '%s' ends in what looks like a comment, and is "
+                 "used with it: put the secret in quotes",
+                 PRINTABLE(span_text(files[used].path)),
+                 PRINTABLE(span_text(credentials->profile)));
     text_free(&texts[KEYS_FILE]);
     text_free(&texts[CONFIG_FILE]);
     return good;

@@ -3,7 +3,6 @@
 #include <jansson.h>
 #include <time.h>
 
-#include "common/base/log.h"
 #include "common/http/xml.h"
 
 const char *configured_or_variable(const char *configured, const char *variable)
@@ -132,9 +131,13 @@ static bool is_quoted(struct span value)
            value.data[value.len - 1] == value.data[0];
 }
 
-/* A comment begins with # or ; after a blank, outside quotes. */
+/* A comment begins with # or ; after a blank, outside quotes. A value may begin with either, unless
+ * a blank follows. */
 static struct span before_comment(struct span value)
 {
+    struct span first = span_trim(span_of(value.data, MIN(value.len, 2)));
+    if (span_is(first, "#") || span_is(first, ";"))
+        return span_of(value.data, 0);
     for (size_t i = 1; i < value.len; i++) {
         if (value.data[i] != '#' && value.data[i] != ';')
             continue;
@@ -153,15 +156,12 @@ static struct span plain_value(struct span value)
 }
 
 /* Some stores let a secret hold anything, so only quotes tell it from a comment. */
-static struct span secret_value(struct span value)
+static void take_secret(struct span value, struct profile *profile)
 {
     value = span_trim(value);
     struct span head = before_comment(value);
-    if (head.len == value.len || is_quoted(head))
-        return plain_value(value);
-    log_warn("aws_secret_access_key ends in what looks like a comment, and is used with it: put "
-             "the secret in quotes");
-    return value;
+    profile->secret_may_have_comment = head.len < value.len && !is_quoted(head);
+    profile->keys.secret = profile->secret_may_have_comment ? value : plain_value(value);
 }
 
 static void take_setting(struct span line, struct profile *profile)
@@ -174,7 +174,7 @@ static void take_setting(struct span line, struct profile *profile)
     if (span_is_folded(name, "aws_access_key_id"))
         profile->keys.access = plain_value(line);
     else if (span_is_folded(name, "aws_secret_access_key"))
-        profile->keys.secret = secret_value(line);
+        take_secret(line, profile);
     else if (span_is_folded(name, "aws_session_token"))
         profile->keys.token = plain_value(line);
     else if (span_is_folded(name, "credential_process"))

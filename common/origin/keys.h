@@ -26,6 +26,7 @@ struct profile {
     struct keys keys;
     struct span process;
     bool needs_login; /* It assumes a role, or uses single sign-on. */
+    bool secret_may_have_comment;
 };
 
 /* Changes the file's bytes. */

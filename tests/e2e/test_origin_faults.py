@@ -107,7 +107,7 @@ def test_tls_is_verified_and_credentials_are_read_again(store, tmp_path):
             headers = proxy.take()[0].headers
             assert headers["x-amz-security-token"] == "expired"
             assert "x-amz-security-token" in headers["authorization"]
-            assert "aws_secret_access_key ends in what looks like a comment" in cluster.log()
+            assert "keys: the secret of the profile 'default' ends in what looks" in cluster.log()
 
             keys.write_text(f"[other]\r\naws_access_key_id=no\r\n[default]\r\nAWS_ACCESS_KEY_ID="
                             f"{store.key}\r\naws_secret_access_key={store.secret}", "utf-16")

@@ -49,13 +49,17 @@ TEST(a_comment_after_a_key_is_dropped_unless_it_may_belong_to_the_secret)
                                     {"\"a\"  # the \"new\"", "a", "a"},
                                     {"'a # b'", "a # b", "a # b"},
                                     {"'a # b' # new", "a # b", "a # b"},
+                                    {"# none", "", "# none"},
+                                    {";", "", ";"},
                                     {"#a", "#a", "#a"},
                                     {"", "", ""}};
     for (size_t i = 0; i < ARRAY_LEN(cases); i++) {
         char *file = xasprintf("[default] # ours\naws_access_key_id = %s\naws_session_token=%s\n"
                                "aws_secret_access_key = %s\r\n",
                                cases[i][0], cases[i][0], cases[i][0]);
-        struct keys keys = profile_find(span_text(file), "default").keys;
+        struct profile profile = profile_find(span_text(file), "default");
+        struct keys keys = profile.keys;
+        assert_int_equal(profile.secret_may_have_comment, strcmp(cases[i][1], cases[i][2]) != 0);
         assert_true(span_is(keys.access, cases[i][1]));
         assert_true(span_is(keys.token, cases[i][1]));
         assert_true(span_is(keys.secret, cases[i][2]));
